@@ -1,0 +1,56 @@
+"""Settings for the tests and the doctests."""
+
+import os
+
+# Several host devices, for the tests of sharding. Fewer LLVM modules compile faster on few cores.
+os.environ["XLA_FLAGS"] = (
+    "--xla_force_host_platform_device_count=4 --xla_cpu_parallel_codegen_split_count=1 "
+    + os.environ.get("XLA_FLAGS", "")
+)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxsample as js
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _strict(request, doctest_namespace):
+    """Strict promotion, except in tests that run other libraries' code or users' careless code."""
+    doctest_namespace.update(jax=jax, jnp=jnp, js=js)
+    lenient = request.node.get_closest_marker("lenient")
+    with (
+        jax.numpy_dtype_promotion("standard" if lenient else "strict"),
+        jax.numpy_rank_promotion("allow" if lenient else "raise"),
+    ):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled kernel holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield jnp.dtype(request.param)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)

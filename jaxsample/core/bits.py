@@ -1,0 +1,86 @@
+"""Random bits that fuse with the code that consumes them.
+
+This is Threefry-2x32 (Salmon, Moraes, Dror and Shaw 2011), the generator of `jax.random`, and it
+gives the same bits. On CPU JAX runs its rounds as a loop that writes each one to memory; unrolled
+here, they stay in registers. The generator is counter-based: a draw is addressed by a round and a
+position, so it does not depend on what else is drawn, or on how lanes are batched.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample.core.floats import real
+from jaxsample.core.record import Record
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_FORK = np.uint32(0xFFFFFFFF)  # the one round that no loop reaches
+
+
+@jax.jit
+def threefry(k0: Array, k1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
+    """Encrypt the counter `(x0, x1)` with the key `(k0, k1)`."""
+    keys = (k0, k1, k0 ^ k1 ^ _PARITY)
+    x0, x1 = jnp.broadcast_arrays(x0 + k0, x1 + k1)
+    for group in range(1, 6):
+        for turn in _ROTATIONS[(group - 1) % 2]:
+            x0 = lax.add(x0, x1)
+            left = lax.shift_left(x1, np.uint32(turn))
+            right = lax.shift_right_logical(x1, np.uint32(32 - turn))
+            x1 = lax.bitwise_xor(x0, lax.bitwise_or(left, right))
+        x0 = lax.add(x0, keys[group % 3])
+        x1 = lax.add(x1, keys[(group + 1) % 3] + np.uint32(group))
+    return x0, x1
+
+
+class Stream(Record):
+    """A key, opened as a table of random words indexed by round and position."""
+
+    k0: Array
+    k1: Array
+
+    @staticmethod
+    def of(key: Array) -> "Stream":
+        """Open a typed key of any implementation."""
+        # The key's data is hashed here because `rbg` keys, left to JAX, draw differently in a vmap.
+        words = list(jax.random.key_data(key).astype(jnp.uint32).ravel())
+        words += [jnp.uint32(0)] * (len(words) % 2)
+        stream = Stream(words[0], words[1])
+        for x0, x1 in zip(words[2::2], words[3::2], strict=True):
+            stream = Stream(*threefry(stream.k0, stream.k1, x0, x1))
+        return stream
+
+    def fork(self, index: Any) -> "Stream":
+        """An independent stream for each `index`."""
+        return Stream(*threefry(self.k0, self.k1, _FORK, jnp.asarray(index).astype(jnp.uint32)))
+
+    def words(self, round_: Any, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
+        """Two arrays of random `uint32`, independent from round to round."""
+        position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) if shape else np.uint32(0)
+        return threefry(self.k0, self.k1, jnp.asarray(round_).astype(jnp.uint32), position)
+
+    def key(self, round_: Any = 0, impl: str = "threefry2x32") -> Array:
+        """A JAX key for each round, for code that calls `jax.random`. Draw no `words` beside it."""
+        # Threefry and Philox give independent streams for any two keys, however alike.
+        data = jnp.stack([self.k0, self.k1 + jnp.asarray(round_).astype(jnp.uint32)])
+        return jax.random.wrap_key_data(data, impl=impl)
+
+    def uniform(self, round_: Any, shape: tuple[int, ...] = (), dtype: Any = None) -> Array:
+        """Uniforms in (0, 1) that keep their relative precision down to 2**-64."""
+        return to_uniform(*self.words(round_, shape), dtype=dtype)
+
+    def log_uniform(self, round_: Any, shape: tuple[int, ...] = ()) -> Array:
+        """log u < 0, such that `log u < log p` has probability p for p far below 2**-24."""
+        return jnp.log(self.uniform(round_, shape))
+
+
+def to_uniform(high: Array, low: Array | None = None, *, dtype: Any = None) -> Array:
+    """Read one or two words as a binary fraction, strictly between 0 and 1."""
+    dtype = real() if dtype is None else dtype
+    rest = 0.5 if low is None else (low.astype(dtype) + 0.5) * 2.0**-32
+    return jnp.minimum((high.astype(dtype) + rest) * 2.0**-32, 1 - float(jnp.finfo(dtype).epsneg))

@@ -1,0 +1,79 @@
+"""The boundary of a sampler's compiled body: `jit`, `shard_map` and differentiation."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxsample.core import shards
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def compiled(fn: Callable[P, T]) -> Callable[P, T]:
+    """`jit`, with keyword-only arguments static, in a form that also runs inside `shard_map`."""
+    parameters = inspect.signature(fn).parameters.values()
+    jitted = jax.jit(fn, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY])
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        axes = shards.varying_axes(args)
+        if not axes:
+            return jitted(*args, **kwargs)
+        return shards.restore(jitted(*shards.forget(args, axes), **kwargs), axes)
+
+    return call
+
+
+def without_gradient(name: str, remedy: str, fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)`, such that using its derivative is an error that names `remedy`."""
+    message = (
+        f"{name} has no pathwise gradient: its draws jump as the parameters move. {remedy} "
+        "To hold the draws fixed on purpose, pass them through jax.lax.stop_gradient."
+    )
+
+    @jax.custom_jvp
+    def call(*args: Any) -> T:
+        return fn(*args)
+
+    def refuse(primals: Any, tangents: Any) -> tuple[T, Any]:
+        out = call(*primals)
+        moving = [t for t in jax.tree.leaves(tangents) if not isinstance(t, SymbolicZero)]
+        moving = [jnp.sum(t).astype(float) for t in moving if t.dtype != jax.dtypes.float0]
+
+        def tangent(x: Array) -> Any:
+            if not moving or not jnp.issubdtype(x.dtype, jnp.floating):
+                return zero_from_primal(x, symbolic_zeros=True)
+            spread = jnp.zeros_like(x) + functools.reduce(lax.add, moving).astype(x.dtype)
+            return _refuse.bind(spread, message=message)
+
+        return out, jax.tree.map(tangent, out)
+
+    call.defjvp(refuse, symbolic_zeros=True)
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(args))
+    return call(*args) if traced else fn(*args)
+
+
+def _raise(*_: Any, message: str) -> Any:
+    raise TypeError(message)
+
+
+def _transpose(cotangent: Any, x: Any, *, message: str) -> Any:
+    return [None] if isinstance(cotangent, ad.Zero) else _raise(message=message)
+
+
+# A tangent that is an error only if it is used, so that `stop_gradient(draws)` is allowed.
+_refuse = Primitive("no_pathwise_gradient")
+_refuse.def_impl(_raise)
+_refuse.def_abstract_eval(lambda x, *, message: x)
+mlir.register_lowering(_refuse, _raise)
+ad.deflinear2(_refuse, _transpose)
+batching.defvectorized(_refuse)

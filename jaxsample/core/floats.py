@@ -1,0 +1,65 @@
+"""The floats as an ordered set.
+
+Halving an interval in the order of the floats, rather than in value, finds any float in at most
+32 (or 64) steps, so no search needs to know a scale, and infinite ends are no special case.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def real() -> np.dtype:
+    """JAX's default float: float32, or float64 under x64."""
+    return jnp.result_type(float)
+
+
+def limits(x: Any = None) -> Any:
+    """`finfo` of `x`, or of the default float."""
+    return jnp.finfo(real() if x is None else x.dtype)
+
+
+def ordinal(x: Array) -> Array:
+    """The signed rank of `x` among the floats, denormals left out: 0 for 0, 1 for the next."""
+    info = limits(x)
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))
+    rank = jnp.maximum((bits & (2 ** (info.bits - 1) - 1)) - (2**info.nmant - 1), 0)
+    return jnp.where(bits < 0, -rank, rank)
+
+
+def from_ordinal(rank: Array) -> Array:
+    """The inverse of `ordinal`."""
+    info = jnp.finfo(f"float{8 * rank.dtype.itemsize}")
+    bits = jnp.where(rank == 0, 0, jnp.abs(rank) + (2**info.nmant - 1))
+    size = lax.bitcast_convert_type(bits, info.dtype)
+    return jnp.where(rank < 0, -size, size)
+
+
+def step(x: Array, count: Any) -> Array:
+    """The float `count` places above `x`."""
+    return from_ordinal(ordinal(x) + count)
+
+
+def halfway(a: Array, b: Array) -> Array:
+    """The float with as many floats between it and `a` as between it and `b`, rounded down."""
+    i, j = ordinal(a), ordinal(b)
+    return from_ordinal((i & j) + ((i ^ j) >> 1))
+
+
+def adjacent(a: Array, b: Array) -> Array:
+    """Whether no float lies strictly between `a` and `b`."""
+    middle = halfway(a, b)
+    return (middle == a) | (middle == b)
+
+
+def log_distance(a: Array, b: Array) -> Array:
+    """log |b - a|, also where the difference would be flushed to zero or would overflow."""
+    small = jnp.maximum(jnp.abs(a), jnp.abs(b)) < 1
+    scale = jnp.where(small, 2.0**64, 0.5).astype(a.dtype)
+    size = jnp.abs(b * scale - a * scale)
+    # Only the rare distances that need the scale pay for it with a rounded constant.
+    plain = (size > 1e-10) & (size < limits(a).max / 4)
+    shift = jnp.where(small, 64 * np.log(2).item(), -np.log(2).item()).astype(a.dtype)
+    return jnp.log(jnp.where(plain, size / scale, size)) - jnp.where(plain, 0, shift)

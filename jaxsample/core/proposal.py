@@ -1,0 +1,94 @@
+"""What a proposal is, and how one from any library is called."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsample.core.bits import Stream
+from jaxsample.core.record import Record
+from jaxsample.core.staging import Staged, one_float, spec, spec_of, stage
+
+
+class ProposalLike(Protocol):
+    """Anything with `sample(key, shape)` and `log_prob(x)`; distrax and TFP spell it their way."""
+
+    def sample(self, *args: Any, **kwargs: Any) -> Any: ...
+
+    def log_prob(self, x: Any, /) -> Any: ...
+
+
+class Proposal(Record):
+    """A proposal made of two functions.
+
+    Attributes:
+        sample: `sample(key, shape)` returns points with leading axes `shape`.
+        log_prob: `log_prob(x)` is the log-density of one point, up to a constant.
+
+    >>> cauchy = js.Proposal(jax.random.cauchy, lambda x: -jnp.log1p(x**2))
+    >>> cauchy.sample(jax.random.key(0), (3,)).shape
+    (3,)
+    """
+
+    sample: Callable[..., Any]
+    log_prob: Callable[..., Any]
+
+
+def draw_from(proposal: Any, key: Array, shape: tuple[int, ...]) -> Any:
+    """`proposal.sample`, whichever library it is from."""
+    try:
+        names = set(inspect.signature(proposal.sample).parameters)
+    except (TypeError, ValueError):
+        names = set()
+    if {"seed", "sample_shape"} <= names:
+        points = proposal.sample(seed=key, sample_shape=shape)
+    else:
+        points = proposal.sample(key, shape)
+    points = jax.tree.map(jnp.asarray, points)
+    for leaf in jax.tree.leaves(points):
+        if leaf.shape[: len(shape)] != shape:
+            raise ValueError(
+                f"proposal.sample(key, {shape}) must return arrays whose shape starts with "
+                f"{shape}, not {leaf.shape}"
+            )
+    return points
+
+
+def log_prob_of(proposal: Any, x: Any) -> Array:
+    """`proposal.log_prob` of one point. A batch of distributions counts as their product."""
+    log_prob = proposal.log_prob(x)
+    if jnp.ndim(log_prob) and jnp.shape(log_prob) == getattr(x, "shape", ())[: jnp.ndim(log_prob)]:
+        log_prob = jnp.sum(log_prob)
+    return one_float(log_prob, "proposal.log_prob")
+
+
+def _draw(proposal: Any, stream: Stream, round_: Array, shape: tuple[int, ...]) -> Any:
+    # Philox fuses on CPU and Threefry does not, but some samplers insist on Threefry.
+    try:
+        return draw_from(proposal, stream.key(round_, "philox4x32"), shape)
+    except (NotImplementedError, TypeError, ValueError):
+        return draw_from(proposal, stream.key(round_), shape)
+
+
+def stage_sampler(proposal: Any, shape: tuple[int, ...]) -> Staged:
+    """`(stream, round) -> points` with leading axes `shape`."""
+    if not all(callable(getattr(proposal, name, None)) for name in ("sample", "log_prob")):
+        raise TypeError(
+            "proposal must have sample(key, shape) and log_prob(x), as js.Proposal(sample, "
+            f"log_prob) does; got {proposal!r}"
+        )
+    word = spec((), jnp.uint32)
+    return stage(_draw, proposal, Stream(word, word), word, options=(shape,))  # type: ignore[arg-type]
+
+
+def point_of(proposal: Any) -> Any:
+    """The shape of one point of the proposal."""
+    return spec_of(stage_sampler(proposal, (1,)).program.result, drop=1)
+
+
+def stage_log_prob(proposal: Any, point: Any) -> Staged:
+    """`point -> log_prob`."""
+    return stage(log_prob_of, proposal, point)

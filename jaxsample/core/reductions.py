@@ -1,0 +1,64 @@
+"""Reductions in forms that XLA compiles to few, fast kernels.
+
+On CPU each kernel takes about 20 ms to compile. A plain reduction becomes a tree of three or four
+and `cumsum` about ten, while a reduction of several arrays at once stays one.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+MAX_BLOCK = 2**16
+
+
+def max_and_count(values: Array, mask: Array) -> tuple[Array, Array]:
+    """The largest of some non-negative `int32`, and the number of true entries of `mask`."""
+    return lax.reduce(
+        (values, mask.astype(jnp.int32)),
+        (jnp.int32(0), jnp.int32(0)),
+        lambda a, b: (lax.max(a[0], b[0]), lax.add(a[1], b[1])),
+        (0,),
+    )
+
+
+def rank_key(score: Array) -> Array:
+    """An `int32` that sorts as the score does, to 1%, with NaN highest; `% MAX_BLOCK` is its index.
+
+    Its maximum is an `argmax` that vectorises. Scores below zero count as zero.
+    """
+    size = jnp.where(score < 0, 0, score).astype(jnp.float32)
+    return (lax.bitcast_convert_type(size, jnp.int32) & 0x7FFF0000) | lax.iota(jnp.int32, size.size)
+
+
+def count_up(mask: Array) -> Array:
+    """`cumsum` of a boolean vector: packs it into words, so that the sum is 32 times shorter."""
+    size = mask.shape[0]
+    rows = jnp.pad(mask, (0, -size % 32)).reshape(-1, 32)
+    place = lax.broadcasted_iota(jnp.uint32, rows.shape, 1)
+    words = jnp.sum(rows.astype(jnp.uint32) << place, axis=1, dtype=jnp.uint32)
+    counts = lax.population_count(words)
+    within = lax.population_count(words[:, None] << (31 - place))
+    return ((running_sum(counts) - counts)[:, None] + within).astype(jnp.int32).ravel()[:size]
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum` of integers along the first axis. On CPU a plain loop is the faster of the two."""
+
+    def loop(values: Array) -> Array:
+        start = jnp.zeros(values.shape[1:], values.dtype)
+        return lax.scan(lambda total, x: (total + x,) * 2, start, values)[1]
+
+    return lax.platform_dependent(values, cpu=loop, default=lax.cumsum)
+
+
+def positions(mask: Array, count: int) -> Array:
+    """The indices of the first `count` true entries; spare places hold `len(mask)`."""
+    size = mask.shape[0]
+    place = jnp.where(mask, count_up(mask) - 1, count)
+    index = lax.iota(jnp.int32, size)
+    spare = jnp.full(count, size, jnp.int32)
+    return spare.at[place].set(index, mode="drop", wrap_negative_indices=False)
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[index]`, with an index out of range moved to the nearer end."""
+    return table.at[index].get(mode="clip", wrap_negative_indices=False)

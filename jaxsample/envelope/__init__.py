@@ -1,0 +1,1 @@
+"""Hats above a density and squeezes below it."""

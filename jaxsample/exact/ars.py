@@ -1,0 +1,151 @@
+"""Adaptive rejection sampling (Gilks and Wild 1992), exact for any log-concave density.
+
+The tangents of a concave log-density lie above it and its chords below, so a few evaluations give
+a hat and a squeeze with no help from the user.
+"""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
+from jaxsample.core.bits import Stream
+from jaxsample.core.compiled import compiled, without_gradient
+from jaxsample.core.floats import limits, real
+from jaxsample.core.rounding import rounding_error, tolerance
+from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
+from jaxsample.core.status import Failure, Report, Status, first_failure, only_if, raise_if_failed
+from jaxsample.envelope import pieces
+from jaxsample.envelope.hull import REFINEMENTS, Hull, refine
+from jaxsample.envelope.lean import MAX_TRIALS, draw_one
+from jaxsample.envelope.tangents import find_seed
+
+
+class ArsInfo(Report):
+    """What `ars` did.
+
+    Attributes:
+        evaluations: How often the log-density was evaluated, set-up included. A float, so that it
+            cannot overflow.
+        acceptance_rate: Draws over trials.
+        envelope: The hull, which `envelope=` takes back.
+    """
+
+    evaluations: Array
+    acceptance_rate: Array
+    envelope: Hull
+
+    _messages: ClassVar = {
+        Status.NO_MASS: "the log-density is -inf wherever it was looked at. Give domain=, or a "
+        "point of the support as init=.",
+        Status.NAN_DENSITY: "the log-density or its slope is NaN{at}. If that is outside the "
+        "support, declare the support with domain=(lower, upper); if not, check the parameters.",
+        Status.BAD_PARAMETER: "domain is empty, or a point of init lies outside it.",
+        Status.OUT_OF_TRIALS: "the hull rejected every trial, so the log-density is not concave or "
+        "its derivative is wrong. js.sample takes any density.",
+    }
+
+
+def ars(
+    key: Array,
+    logdensity: LogDensity,
+    shape: Shape = (),
+    *,
+    domain: Domain = WHOLE_LINE,
+    init: Any = None,
+    envelope: Hull | None = None,
+    throw: bool = True,
+) -> tuple[Array, ArsInfo]:
+    """Draw from a log-concave density; it cannot see a second mode that it never visits.
+
+    The draws are exact if `logdensity` is concave. Every evaluation is checked against that, but
+    concavity cannot be proved from points, and one draw makes only a few.
+
+    Args:
+        key: A JAX key.
+        logdensity: A scalar in, its unnormalised log-density out. Kinks and straight pieces are fine.
+        shape: The shape of the batch of draws. `()` takes a lean path, made for a new density at
+            each call, as under `vmap` or in a Gibbs sweep.
+        domain: `(lower, upper)`, ends excluded.
+        init: Points at which to start looking for the mode. None are needed.
+        envelope: `info.envelope` of an earlier call with the same density, to skip the set-up. It
+            carries its domain.
+        throw: Whether a failure raises, where it can. Otherwise the draws are NaN.
+
+    Returns:
+        The draws, and an `ArsInfo`.
+
+    Raises:
+        SamplingError: `NOT_LOG_CONCAVE`, `NAN_DENSITY`, `NO_MASS`, `NOT_INTEGRABLE`,
+            `PRECISION_LOSS`, `BAD_PARAMETER`, or `BOUND_VIOLATED` for another density's envelope.
+
+    >>> gamma = lambda x: 2 * jnp.log(x) - x
+    >>> draws, info = js.ars(jax.random.key(0), gamma, 100_000, domain=(0, jnp.inf))
+    >>> print(f"{draws.mean():.1f}", info.evaluations < 2000)
+    3.0 True
+    """
+    key, shape, domain = as_key(key), as_shape(shape), as_domain(domain, scalar=True)
+    if init is not None:
+        init = as_real(init, "init").ravel()
+        if not init.size:
+            raise ValueError("init must hold at least one point")
+    if envelope is not None and not isinstance(envelope, Hull):
+        raise TypeError(f"envelope must be info.envelope of an earlier js.ars; got {envelope!r}")
+    staged = stage_scalar(logdensity, spec())
+    run = functools.partial(_ars, shape=shape)
+    remedy = "Use a score function."
+    draws, info = without_gradient("js.ars", remedy, run, key, staged, domain, init, envelope)
+    raise_if_failed(info, throw)
+    return draws, info
+
+
+@compiled
+def _ars(
+    key: Array,
+    logdensity: Staged,
+    domain: Domain,
+    init: Array | None,
+    hull: Hull | None,
+    *,
+    shape: tuple[int, ...],
+) -> tuple[Array, ArsInfo]:
+    size, stream = math.prod(shape), Stream.of(key)
+    if not shape and hull is None and init is None:
+        x, seed, failure, trials, evaluations = draw_one(stream, logdensity, domain)
+        hull, rate = Hull.of(seed, failure), 1 / trials.astype(real())
+    else:
+        if hull is None:
+            seed, failure, evaluations = find_seed(logdensity, domain, init)
+            hull = Hull.of(seed, failure)
+        else:
+            hull, evaluations = _confirmed(logdensity, hull), jnp.int32(3)
+        wanted = 3 if not shape else 16 if size < pieces.BULK else 64 if size < 2**15 else 128
+        if hull.size < wanted:
+            hull, evaluations = refine(logdensity, hull, wanted), evaluations + REFINEMENTS * wanted
+        out, spent = pieces.draw(
+            stream, logdensity, hull.pieces, shape, hull.status, Status.NOT_LOG_CONCAVE, MAX_TRIALS
+        )
+        failure = Failure(hull.status, hull.point).unless_failed(out.status, out.point)
+        x, rate, evaluations = out.draws, size / out.proposals, evaluations.astype(real()) + spent
+    status, point = failure
+    return only_if(status == 0, x.reshape(shape)), ArsInfo(
+        evaluations=evaluations.astype(real()),
+        acceptance_rate=only_if(status == 0, rate),
+        envelope=hull.replace(status=status, point=point),
+        status=status,
+        point=point,
+    )
+
+
+def _confirmed(logdensity: Staged, hull: Hull) -> Hull:
+    """The hull, failed if the density no longer passes through three of its points."""
+    x, value, _ = (a[jnp.array([0, hull.size // 2, hull.size - 1])] for a in hull.tangents)
+    now, error = logdensity.map(x, lambda x: (logdensity(x), rounding_error(logdensity, x)))
+    moved = ~(jnp.abs(now - value) <= tolerance(error + limits().eps * jnp.abs(value)))
+    status, point = Failure(hull.status, hull.point).unless_failed(
+        first_failure((jnp.any(moved), Status.BOUND_VIOLATED)), x[jnp.argmax(moved)]
+    )
+    return hull.replace(status=status, point=point)

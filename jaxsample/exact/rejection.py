@@ -1,0 +1,169 @@
+"""Rejection sampling (von Neumann 1951).
+
+Draw x from the proposal g, and keep it with probability f(x) / (c g(x)). The draws follow f
+exactly whenever c bounds f / g, and neither density needs its normaliser.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsample.core.accept import (
+    DEFAULT_MAX_TRIALS,
+    Pick,
+    Trial,
+    accept_many,
+    accept_one,
+    block_size,
+)
+from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_scalar, as_shape
+from jaxsample.core.bits import Stream
+from jaxsample.core.compiled import compiled, without_gradient
+from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
+from jaxsample.core.ratio import Ratio
+from jaxsample.core.rounding import TOO_NOISY
+from jaxsample.core.staging import LogDensity, Staged, spec_of
+from jaxsample.core.status import Report, Status, first_failure, missing, only_if, raise_if_failed
+
+
+class RejectionInfo(Report):
+    """What `rejection` did.
+
+    Attributes:
+        trials: Each draw's waiting time, geometric with mean c Zq / Zp.
+        acceptance_rate: Draws over trials.
+        log_bound: The log c that was used.
+        log_normalizer: An estimate of log Zp / Zq, from the acceptance.
+        log_ratio: After a failure, `logdensity - proposal.log_prob` at `point`.
+    """
+
+    trials: Array
+    acceptance_rate: Array
+    log_bound: Array
+    log_normalizer: Array
+    log_ratio: Array = dataclasses.field(repr=False)
+
+    _messages: ClassVar = {Status.BAD_PARAMETER: "log_bound is not finite, or domain is empty."}
+
+    def _explain(self, status: Status) -> str:
+        if status != Status.BOUND_VIOLATED:
+            return super()._explain(status)
+        log_ratio = float(self.log_ratio)
+        return (
+            f"at x = {self._where()} the log-ratio of target to proposal is {log_ratio:.7g} (a "
+            f"ratio of {float(jnp.exp(log_ratio)):.5g}), above log_bound = "
+            f"{float(self.log_bound):.7g}. Raise log_bound, which is a logarithm."
+        )
+
+
+def rejection(
+    key: Array,
+    logdensity: LogDensity,
+    proposal: ProposalLike,
+    shape: Shape = (),
+    *,
+    log_bound: Any = None,
+    domain: Domain | None = None,
+    max_trials: int = DEFAULT_MAX_TRIALS,
+    throw: bool = True,
+) -> tuple[Any, RejectionInfo]:
+    """Draw exactly from `logdensity`, by rejection from `proposal`.
+
+    The draws are exact if `logdensity(x) - proposal.log_prob(x) <= log_bound` everywhere. Every
+    proposal is checked against the bound, but one that fails only where no proposal lands goes
+    unseen.
+
+    Args:
+        key: A JAX key.
+        logdensity: One point in, its unnormalised log-density out. A point is any pytree.
+        proposal: Has `sample(key, shape)` and `log_prob(x)`, which may be unnormalised.
+        shape: The shape of the batch of draws.
+        log_bound: The logarithm of the bound.
+        domain: `(lower, upper)`; proposals outside it are rejected. Integer points include the ends.
+        max_trials: The budget of each draw. The default lets an acceptance of 1e-5 through.
+        throw: Whether a failure raises, where it can. Otherwise the draws are NaN.
+
+    Returns:
+        The draws, and a `RejectionInfo`.
+
+    Raises:
+        SamplingError: `BOUND_VIOLATED`, `NAN_DENSITY`, `OUT_OF_TRIALS`, `PRECISION_LOSS` or
+            `BAD_PARAMETER`.
+
+    >>> laplace = js.Proposal(jax.random.laplace, lambda x: -jnp.abs(x))
+    >>> draws, info = js.rejection(
+    ...     jax.random.key(0), lambda x: -x**2 / 2, laplace, 100_000, log_bound=0.5)
+    >>> print(f"{draws.std():.1f} {info.acceptance_rate:.2f}")
+    1.0 0.76
+    """
+    key, shape = as_key(key), as_shape(shape)
+    ratio = Ratio.of(logdensity, proposal, domain)
+    log_bound = as_scalar(log_bound, "log_bound")
+    block = (block_size(math.prod(shape), point_of(proposal)),) if shape else ()
+    run = functools.partial(_reject, shape=shape, max_trials=as_count(max_trials, "max_trials", 1))
+    remedy = "In one dimension js.sample and js.ars have one; otherwise use a score function."
+    draws, info = without_gradient(
+        "js.rejection", remedy, run, key, ratio, stage_sampler(proposal, block), log_bound
+    )
+    raise_if_failed(info, throw)
+    return draws, info
+
+
+@compiled
+def _reject(
+    key: Array,
+    ratio: Ratio,
+    sampler: Staged,
+    log_bound: Array,
+    *,
+    shape: tuple[int, ...],
+    max_trials: int,
+) -> tuple[Any, RejectionInfo]:
+    size = math.prod(shape)
+    like = spec_of(sampler.program.result, drop=1 if shape else 0)
+    unusable = ~jnp.isfinite(log_bound)
+    if ratio.domain:
+        unusable |= ~jnp.all(ratio.domain[0] < ratio.domain[1])
+
+    def propose(data: Any, round_: Array) -> Trial:
+        ratio, sampler, log_bound, unusable, points, coins = data
+        x = sampler(points, round_.astype(jnp.uint32))
+        excess = (ratio.map(x, ratio.log) if shape else ratio.log(x)) - log_bound
+
+        def judge(pick: Pick) -> Array:
+            failure = ratio.judge(pick(x), pick(excess))
+            return first_failure((unusable, Status.BAD_PARAMETER), failure)
+
+        return Trial(x, coins.log_uniform(round_, excess.shape) < excess, excess, judge)
+
+    stream = Stream.of(key)
+    data = ratio, sampler, log_bound, unusable, stream.fork(0), stream
+    if shape:
+        out = accept_many(
+            propose, data, missing(like, (max(size, block_size(size, like)),)), size, max_trials
+        )
+    else:
+        out, _ = accept_one(propose, data, like, max_trials)
+
+    status, point = out.status, out.point
+    if size:
+        first = jax.tree.map(lambda x: x[0], out.draws) if shape else out.draws
+        noisy = (status == 0) & (ratio.error(first) > TOO_NOISY)
+        status = first_failure(status, (noisy, Status.PRECISION_LOSS))
+        point = jax.tree.map(lambda a, b: jnp.where(noisy, a, b), first, point)
+    draws = jax.tree.map(lambda x, one: x.reshape(shape + one.shape), out.draws, like)
+    rate = size / out.proposals
+    return only_if(status == 0, draws), RejectionInfo(
+        trials=out.trials.reshape(shape),
+        acceptance_rate=only_if(status == 0, rate),
+        log_bound=log_bound,
+        log_normalizer=only_if(status == 0, log_bound + jnp.log(rate)),
+        log_ratio=only_if(status != 0, ratio.log(point)),
+        status=status,
+        point=point,
+    )

@@ -1,0 +1,41 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsample.core.bits import Stream, to_uniform
+from tests.helpers import assert_mean, assert_uniform
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (1001,), (7, 9)])
+def test_the_bits_are_those_of_jax_random(shape):
+    key = jax.random.key(1234567)
+    first, second = Stream.of(key).words(0, shape)
+    np.testing.assert_array_equal(first ^ second, jax.random.bits(key, shape, jnp.uint32))
+
+
+def test_extreme_words_give_uniforms_inside_the_interval(dtype):
+    words = jnp.array([0, 2**32 - 1], jnp.uint32)
+    for u in (to_uniform(words), to_uniform(words, words)):
+        assert u.dtype == dtype and 0 < u[0] < 1e-9 and 1 - 1e-6 < u[1] < 1
+
+
+def test_uniforms_resolve_probabilities_far_below_the_floats_epsilon(dtype):
+    u = to_uniform(jnp.zeros(2, jnp.uint32), jnp.array([2**20 - 64, 2**20 + 64], jnp.uint32))
+    assert (jnp.log(u) < -44 * np.log(2).item()).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg", "philox4x32"])
+def test_rounds_and_forks_are_independent_and_lanes_match_a_loop(impl):
+    keys = jax.random.split(jax.random.key(3, impl=impl), 2)
+
+    def draw(key):
+        stream = Stream.of(key)
+        return jnp.stack([s.uniform(r, (10**5,)) for s in (stream, stream.fork(0)) for r in (0, 1)])
+
+    both = jax.vmap(draw)(keys)
+    np.testing.assert_array_equal(both[1], draw(keys[1]))
+    rows = np.asarray(both).reshape(8, -1)
+    assert_uniform(rows)
+    for other in rows[1:]:
+        assert_mean(rows[0] * other, 0.25)

@@ -1,0 +1,71 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsample.core.rounding import rounding_error
+from jaxsample.core.staging import spec, stage_scalar
+
+
+def test_a_pytree_callable_passes_its_arrays_as_data():
+    shift = lambda by, x: x + by
+    first, second = (stage_scalar(jax.tree_util.Partial(shift, by), spec()) for by in (1.0, 2.0))
+    assert first.program is second.program
+    assert second(jnp.float32(1)) == 3
+
+
+def test_what_a_function_reads_is_never_stale():
+    class Model:
+        mean = 0.0
+
+        def logdensity(self, x):
+            return x - self.mean - shift - data[0] - settings["by"]
+
+    model, shift, data, settings = Model(), 0.0, np.zeros(2, np.float32), {"by": 0.0}
+    zero = jnp.float32(0)
+    staged = functools.partial(stage_scalar, point=spec())
+    assert staged(model.logdensity).program is staged(model.logdensity).program
+    model.mean = 1.0
+    assert staged(model.logdensity)(zero) == -1
+    shift = 1.0
+    assert staged(model.logdensity)(zero) == -2
+    data[0] = 1
+    assert staged(model.logdensity)(zero) == -3
+    settings["by"] = 1.0
+    assert staged(model.logdensity)(zero) == -4
+
+
+def test_no_tracer_is_kept():
+    with jax.checking_leaks():
+        assert jax.jit(lambda m: stage_scalar(lambda x: x * m, spec())(m))(jnp.float32(3)) == 9
+
+
+def test_batches_cover_every_point():
+    data = jnp.ones(10**6)
+    staged = stage_scalar(lambda x: jnp.max(data * x), spec())
+    np.testing.assert_array_equal(staged.map(jnp.arange(5.0)), np.arange(5.0))
+
+
+@pytest.mark.parametrize(
+    ("fn", "error", "match"),
+    [
+        (lambda x: jnp.ones(2) * x, ValueError, "logdensity must return a scalar"),
+        (lambda x: None, TypeError, "logdensity must return one number"),
+        (lambda x: 0.0 if x > 0 else -1.0, TypeError, "jnp.where"),
+        (lambda x: np.log(x), TypeError, "jax.numpy"),
+        (3.0, TypeError, "logdensity must be a function"),
+    ],
+)
+def test_mistakes_name_the_argument(fn, error, match):
+    with pytest.raises(error, match=match):
+        stage_scalar(fn, spec())
+
+
+def test_rounding_error_sees_cancellation_and_not_exact_shifts():
+    def error(fn):
+        return rounding_error(stage_scalar(fn, spec()), jnp.float32(1e6 + 1))
+
+    assert error(lambda x: 999999 * jnp.log(x) - x - 12815504.0) > 0.5
+    assert error(lambda x: -((x - 1e6) ** 2)) < 1e-6
