@@ -5,7 +5,7 @@ import jax
 
 from benchmarks import harness
 
-SUITES = ["rejection", "ars"]
+SUITES = ["rejection", "ars", "sample"]
 
 
 def main():

@@ -44,7 +44,9 @@ def main() -> None:
             key, linkage, uniform, DRAWS, log_bound=LINKAGE_LOG_MAXIMUM
         ),
         "linkage, ars": lambda key: js.ars(key, linkage, DRAWS, domain=(0, 1)),
+        "linkage, sample": lambda key: js.sample(key, linkage, DRAWS, domain=(0, 1)),
         "O-ring slope, ars": lambda key: js.ars(key, o_ring_slope, DRAWS),
+        "O-ring slope, sample": lambda key: js.sample(key, o_ring_slope, DRAWS),
     }
     print(f"{DRAWS:,} exact draws each on {jax.default_backend()}, timed after compilation\n")
     print(f"{'':22}{'mean':>10}{'sd':>10}{'acceptance':>12}{'draws a second':>17}")

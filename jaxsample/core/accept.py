@@ -125,8 +125,10 @@ def accept_many(
         if timed:
             out, waited, longest = _pack(out, trial, accepted, waited, size)
         else:
-            out = _overwrite(out, trial, size)
-            longest = waited = jnp.where(accepted > 0, 0, waited + trial.accept.size)
+            before, out = out.count, _overwrite(out, trial, size)
+            made = (out.count - before).astype(jnp.uint32)
+            waited = jnp.where(made > 0, 0, waited + trial.accept.size)
+            longest = jnp.where(out.count < size, trial.accept.size // (made + 1), 0)
         failure = trial.judge(pick)
         late = (longest > max_trials) | ((waited >= max_trials) & (out.count < size))
         return out.replace(

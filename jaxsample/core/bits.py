@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import define_prng_impl
 
 from jaxsample.core.floats import real
 from jaxsample.core.record import Record
@@ -64,11 +65,11 @@ class Stream(Record):
         position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) if shape else np.uint32(0)
         return threefry(self.k0, self.k1, jnp.asarray(round_).astype(jnp.uint32), position)
 
-    def key(self, round_: Any = 0, impl: str = "threefry2x32") -> Array:
+    def key(self, round_: Any = 0, *, fused: bool = False) -> Array:
         """A JAX key for each round, for code that calls `jax.random`. Draw no `words` beside it."""
-        # Threefry and Philox give independent streams for any two keys, however alike.
+        # Threefry gives independent streams for any two keys, however alike.
         data = jnp.stack([self.k0, self.k1 + jnp.asarray(round_).astype(jnp.uint32)])
-        return jax.random.wrap_key_data(data, impl=impl)
+        return jax.random.wrap_key_data(data, impl=_FUSED if fused else "threefry2x32")
 
     def uniform(self, round_: Any, shape: tuple[int, ...] = (), dtype: Any = None) -> Array:
         """Uniforms in (0, 1) that keep their relative precision down to 2**-64."""
@@ -84,3 +85,25 @@ def to_uniform(high: Array, low: Array | None = None, *, dtype: Any = None) -> A
     dtype = real() if dtype is None else dtype
     rest = 0.5 if low is None else (low.astype(dtype) + 0.5) * 2.0**-32
     return jnp.minimum((high.astype(dtype) + rest) * 2.0**-32, 1 - float(jnp.finfo(dtype).epsneg))
+
+
+def _fused_bits(data: Array, width: int, shape: tuple[int, ...]) -> Array:
+    first, second = Stream(data[0], data[1]).words(0, tuple(shape))
+    if width == 64:
+        return first.astype(jnp.uint64) << 32 | second.astype(jnp.uint64)
+    return (first ^ second).astype(f"uint{width}")
+
+
+# A key for other people's code, which then draws the bits of a Threefry key from the fused rounds.
+# JAX's Philox fuses too, but in JAX 0.10 it does not compile for more than one device.
+_FUSED = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="threefry2x32")),
+    split=lambda data, shape: jnp.stack(Stream(data[0], data[1]).words(0, tuple(shape)), -1),
+    random_bits=_fused_bits,
+    fold_in=lambda data, n: jnp.stack(
+        threefry(data[0], data[1], np.uint32(0), n.astype(jnp.uint32))
+    ),
+    name="jaxsample_threefry",
+    tag="jsfry",
+)

@@ -13,6 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsample.core import shards
+from jaxsample.core.record import is_concrete
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -31,6 +32,12 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
         return shards.restore(jitted(*shards.forget(args, axes), **kwargs), axes)
 
     return call
+
+
+def stopped(tree: T) -> T:
+    """The tree, with no gradient through it."""
+    traced = jax.core.Tracer
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, traced) else x, tree)
 
 
 def without_gradient(name: str, remedy: str, fn: Callable[..., T], *args: Any) -> T:
@@ -58,8 +65,13 @@ def without_gradient(name: str, remedy: str, fn: Callable[..., T], *args: Any) -
         return out, jax.tree.map(tangent, out)
 
     call.defjvp(refuse, symbolic_zeros=True)
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(args))
-    return call(*args) if traced else fn(*args)
+    return fn(*args) if is_concrete(args) else call(*canonical(args))
+
+
+def canonical(tree: T) -> T:
+    """`vmap` can hand on a NumPy array as it is, which `custom_jvp` refuses; a copy is JAX's."""
+    traced = jax.core.Tracer
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, traced) else x, tree)
 
 
 def _raise(*_: Any, message: str) -> Any:

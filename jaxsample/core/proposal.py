@@ -60,15 +60,18 @@ def draw_from(proposal: Any, key: Array, shape: tuple[int, ...]) -> Any:
 def log_prob_of(proposal: Any, x: Any) -> Array:
     """`proposal.log_prob` of one point. A batch of distributions counts as their product."""
     log_prob = proposal.log_prob(x)
+    # NumPyro may give a finite value outside the support, which it describes by a callable.
+    if callable(support := getattr(proposal, "support", None)) and hasattr(support, "event_dim"):
+        log_prob = jnp.where(support(x), log_prob, -jnp.inf)
     if jnp.ndim(log_prob) and jnp.shape(log_prob) == getattr(x, "shape", ())[: jnp.ndim(log_prob)]:
         log_prob = jnp.sum(log_prob)
     return one_float(log_prob, "proposal.log_prob")
 
 
 def _draw(proposal: Any, stream: Stream, round_: Array, shape: tuple[int, ...]) -> Any:
-    # Philox fuses on CPU and Threefry does not, but some samplers insist on Threefry.
+    # Some samplers, such as `jax.random.poisson`, insist on JAX's own kind of key.
     try:
-        return draw_from(proposal, stream.key(round_, "philox4x32"), shape)
+        return draw_from(proposal, stream.key(round_, fused=True), shape)
     except (NotImplementedError, TypeError, ValueError):
         return draw_from(proposal, stream.key(round_), shape)
 

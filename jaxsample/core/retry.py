@@ -105,7 +105,7 @@ class _Lanes:
     def map(self, fn: Callable[[Any, State], State], state: State) -> State:
         leaves, tree = jax.tree.flatten(self.data)
         axes = [0 if b else None for b in jax.tree.leaves(self.is_batched)]
-        return jax.vmap(lambda d, s: fn(tree.unflatten(d), s), (axes, 0))(leaves, state)
+        return jax.vmap(lambda d, s: fn(jax.tree.unflatten(tree, d), s), (axes, 0))(leaves, state)
 
 
 def _self_batching(alone: Callable[..., Any], together: Callable[..., Any]) -> Any:

@@ -46,7 +46,7 @@ class Staged(Record):
 
     def __call__(self, *args: Any) -> Any:
         out = jex.jaxpr_as_fun(self.program.jaxpr)(*self.arrays, *jax.tree.leaves(args))
-        return jax.tree.structure(self.program.result).unflatten(out)
+        return jax.tree.unflatten(jax.tree.structure(self.program.result), out)
 
     def map(self, points: Any, fn: Callable[[Any], Any] | None = None) -> Any:
         """`vmap` of this function, or of `fn` that calls it, in batches that bound the memory."""
@@ -98,7 +98,9 @@ def stage(call: Callable[..., Any], subject: Any, *specs: Any, options: Any = ()
 
     def run(data: list[Any], *args: Any) -> Any:
         values = iter(data)
-        rebuilt = tree.unflatten([next(values) if leaf is None else leaf for leaf in rest])
+        rebuilt = jax.tree.unflatten(
+            tree, [next(values) if leaf is None else leaf for leaf in rest]
+        )
         return call(rebuilt, *args, *options)
 
     with _lock:

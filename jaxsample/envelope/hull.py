@@ -111,7 +111,7 @@ def refine(logdensity: Staged, hull: Hull, size: int) -> Hull:
 
 
 def _placed(pieces: Pieces, size: int) -> Array:
-    """Sorted points. A band's area goes as its width cubed, so the best density is its cube root."""
+    """Sorted points. A band's area goes as its width cubed, so they follow its cube root."""
     score = jnp.cbrt(pieces.masses() * jnp.maximum(1 - pieces.squeeze_share(), 1e-4))
     reached = running_sum(score)
     target = (jnp.arange(size, dtype=score.dtype) + 0.5) * (reached[-1] / size)

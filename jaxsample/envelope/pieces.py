@@ -28,7 +28,7 @@ from jaxsample.core.record import Record
 from jaxsample.core.reductions import take
 from jaxsample.core.rounding import rounding_error, tolerance
 from jaxsample.core.staging import Staged, spec
-from jaxsample.core.status import Status, first_failure, missing
+from jaxsample.core.status import Failure, Status, first_failure, missing, worst
 from jaxsample.core.weights import Alias, Cumulative
 
 BULK = 512
@@ -70,7 +70,7 @@ class Pieces(Record):
         return self.log_hat if self.slope is None else self.log_hat + self.slope * (x - self.peak())
 
     def locate(self, u: Array) -> Array:
-        """The point of each piece that has a share `u` of its hat's mass beyond it from the peak."""
+        """In each piece, the point with a share `u` of the hat's mass further from the peak."""
         origin, scale, curve = self._inverse()
         if self.slope is None:
             x = origin + (scale * (1 - u) - curve)
@@ -81,7 +81,7 @@ class Pieces(Record):
         return jnp.clip(x, self.lower, self.upper)
 
     def scatter(self, index: Array, u: Array) -> Array:
-        """Points of the pieces `index` for uniforms `u`, in few look-ups, for hats that fall little."""
+        """Uniforms `u` as points of the pieces `index`, in few look-ups; not for steep hats."""
         origin, scale, curve = (take(a, index) for a in self._inverse())
         return origin + (scale * u - curve if self.slope is None else scale * jnp.log1p(u * curve))
 
@@ -190,6 +190,13 @@ def draw(
         out = accept_many(propose, data, empty, size, max_trials, status)
     out = out.replace(status=first_failure(status, out.status))
     return out, out.rounds.astype(masses.dtype) * math.prod(block)
+
+
+def recognise(logdensity: Staged, points: Array, values: Array) -> Failure:
+    """Fail unless the density still has the values that an envelope was built on."""
+    now, error = logdensity.map(points, lambda x: (logdensity(x), rounding_error(logdensity, x)))
+    moved = ~(jnp.abs(now - values) <= tolerance(error + limits().eps * jnp.abs(values)))
+    return worst(first_failure((moved, Status.BOUND_VIOLATED)), points)
 
 
 def _from_squeeze(stream: Stream, pieces: Pieces, table: Alias, size: int) -> Array:

@@ -66,7 +66,7 @@ def ars(
 
     Args:
         key: A JAX key.
-        logdensity: A scalar in, its unnormalised log-density out. Kinks and straight pieces are fine.
+        logdensity: A scalar in, its unnormalised log-density out. It may have kinks.
         shape: The shape of the batch of draws. `()` takes a lean path, made for a new density at
             each call, as under `vmap` or in a Gibbs sweep.
         domain: `(lower, upper)`, ends excluded.
@@ -143,9 +143,6 @@ def _ars(
 def _confirmed(logdensity: Staged, hull: Hull) -> Hull:
     """The hull, failed if the density no longer passes through three of its points."""
     x, value, _ = (a[jnp.array([0, hull.size // 2, hull.size - 1])] for a in hull.tangents)
-    now, error = logdensity.map(x, lambda x: (logdensity(x), rounding_error(logdensity, x)))
-    moved = ~(jnp.abs(now - value) <= tolerance(error + limits().eps * jnp.abs(value)))
-    status, point = Failure(hull.status, hull.point).unless_failed(
-        first_failure((jnp.any(moved), Status.BOUND_VIOLATED)), x[jnp.argmax(moved)]
-    )
+    moved = pieces.recognise(logdensity, x, value)
+    status, point = Failure(hull.status, hull.point).unless_failed(*moved)
     return hull.replace(status=status, point=point)

@@ -29,6 +29,13 @@ from jaxsample.core.ratio import Ratio
 from jaxsample.core.rounding import TOO_NOISY
 from jaxsample.core.staging import LogDensity, Staged, spec_of
 from jaxsample.core.status import Report, Status, first_failure, missing, only_if, raise_if_failed
+from jaxsample.envelope.bound import (
+    Bound,
+    explain_unbounded,
+    given_or_found,
+    point_of_failure,
+    status_of,
+)
 
 
 class RejectionInfo(Report):
@@ -38,6 +45,7 @@ class RejectionInfo(Report):
         trials: Each draw's waiting time, geometric with mean c Zq / Zp.
         acceptance_rate: Draws over trials.
         log_bound: The log c that was used.
+        certified: Whether that bound was found and proved. False for one that was given.
         log_normalizer: An estimate of log Zp / Zq, from the acceptance.
         log_ratio: After a failure, `logdensity - proposal.log_prob` at `point`.
     """
@@ -45,19 +53,23 @@ class RejectionInfo(Report):
     trials: Array
     acceptance_rate: Array
     log_bound: Array
+    certified: Array
     log_normalizer: Array
     log_ratio: Array = dataclasses.field(repr=False)
 
     _messages: ClassVar = {Status.BAD_PARAMETER: "log_bound is not finite, or domain is empty."}
 
     def _explain(self, status: Status) -> str:
+        if status == Status.UNBOUNDED_RATIO:
+            return explain_unbounded(self.point, self._where(), self.log_ratio)
         if status != Status.BOUND_VIOLATED:
             return super()._explain(status)
         log_ratio = float(self.log_ratio)
         return (
             f"at x = {self._where()} the log-ratio of target to proposal is {log_ratio:.7g} (a "
             f"ratio of {float(jnp.exp(log_ratio)):.5g}), above log_bound = "
-            f"{float(self.log_bound):.7g}. Raise log_bound, which is a logarithm."
+            f"{float(self.log_bound):.7g}. Raise log_bound, which is a logarithm, or leave "
+            "it out to have one found."
         )
 
 
@@ -83,8 +95,8 @@ def rejection(
         logdensity: One point in, its unnormalised log-density out. A point is any pytree.
         proposal: Has `sample(key, shape)` and `log_prob(x)`, which may be unnormalised.
         shape: The shape of the batch of draws.
-        log_bound: The logarithm of the bound.
-        domain: `(lower, upper)`; proposals outside it are rejected. Integer points include the ends.
+        log_bound: The logarithm of the bound. By default `js.find_bound` finds one.
+        domain: `(lower, upper)`; proposals outside it are rejected. Integers may be its ends.
         max_trials: The budget of each draw. The default lets an acceptance of 1e-5 through.
         throw: Whether a failure raises, where it can. Otherwise the draws are NaN.
 
@@ -92,8 +104,8 @@ def rejection(
         The draws, and a `RejectionInfo`.
 
     Raises:
-        SamplingError: `BOUND_VIOLATED`, `NAN_DENSITY`, `OUT_OF_TRIALS`, `PRECISION_LOSS` or
-            `BAD_PARAMETER`.
+        SamplingError: `BOUND_VIOLATED`, `NAN_DENSITY`, `OUT_OF_TRIALS`, `PRECISION_LOSS`,
+            `BAD_PARAMETER`, and those of `js.find_bound`.
 
     >>> laplace = js.Proposal(jax.random.laplace, lambda x: -jnp.abs(x))
     >>> draws, info = js.rejection(
@@ -103,12 +115,12 @@ def rejection(
     """
     key, shape = as_key(key), as_shape(shape)
     ratio = Ratio.of(logdensity, proposal, domain)
-    log_bound = as_scalar(log_bound, "log_bound")
+    bound = given_or_found(log_bound, ratio, proposal, throw)
     block = (block_size(math.prod(shape), point_of(proposal)),) if shape else ()
     run = functools.partial(_reject, shape=shape, max_trials=as_count(max_trials, "max_trials", 1))
     remedy = "In one dimension js.sample and js.ars have one; otherwise use a score function."
     draws, info = without_gradient(
-        "js.rejection", remedy, run, key, ratio, stage_sampler(proposal, block), log_bound
+        "js.rejection", remedy, run, key, ratio, stage_sampler(proposal, block), bound
     )
     raise_if_failed(info, throw)
     return draws, info
@@ -119,16 +131,14 @@ def _reject(
     key: Array,
     ratio: Ratio,
     sampler: Staged,
-    log_bound: Array,
+    bound: Bound,
     *,
     shape: tuple[int, ...],
     max_trials: int,
 ) -> tuple[Any, RejectionInfo]:
     size = math.prod(shape)
     like = spec_of(sampler.program.result, drop=1 if shape else 0)
-    unusable = ~jnp.isfinite(log_bound)
-    if ratio.domain:
-        unusable |= ~jnp.all(ratio.domain[0] < ratio.domain[1])
+    log_bound, unusable = bound.log_bound, status_of(bound, ratio)
 
     def propose(data: Any, round_: Array) -> Trial:
         ratio, sampler, log_bound, unusable, points, coins = data
@@ -137,7 +147,7 @@ def _reject(
 
         def judge(pick: Pick) -> Array:
             failure = ratio.judge(pick(x), pick(excess))
-            return first_failure((unusable, Status.BAD_PARAMETER), failure)
+            return first_failure(unusable, failure)
 
         return Trial(x, coins.log_uniform(round_, excess.shape) < excess, excess, judge)
 
@@ -150,7 +160,7 @@ def _reject(
     else:
         out, _ = accept_one(propose, data, like, max_trials)
 
-    status, point = out.status, out.point
+    status, point = out.status, point_of_failure(bound, out.point)
     if size:
         first = jax.tree.map(lambda x: x[0], out.draws) if shape else out.draws
         noisy = (status == 0) & (ratio.error(first) > TOO_NOISY)
@@ -162,6 +172,7 @@ def _reject(
         trials=out.trials.reshape(shape),
         acceptance_rate=only_if(status == 0, rate),
         log_bound=log_bound,
+        certified=bound.certified,
         log_normalizer=only_if(status == 0, log_bound + jnp.log(rate)),
         log_ratio=only_if(status != 0, ratio.log(point)),
         status=status,

@@ -1,0 +1,71 @@
+"""Tell a value that the floats lost from one that the user meant.
+
+`-inf` from `where` is the end of the support, but `-inf` from an overflow may hide mass. NaN from
+`log(-1)` is a mistake, but NaN from `inf - inf` far out in a tail is not.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsample.core.graph import Graph, Node, flatten
+from jaxsample.core.rounding import graph_of
+from jaxsample.core.staging import Staged
+
+_SCALING = {"mul", "div", "exp", "exp2", "square", "integer_pow", "pow", "reduce_prod", "erfc"}
+_SCALING |= {"logistic"}
+_GROWING = _SCALING | {"add", "sub", "reduce_sum", "dot_general", "expm1", "sinh", "cosh", "lgamma"}
+_INDETERMINATE = {"add", "sub", "mul", "div", "reduce_sum", "reduce_prod", "dot_general", "sin"}
+_INDETERMINATE |= {"cos", "tan", "logaddexp", "logsumexp_impl", "scan", "while"}
+
+
+class Spills(NamedTuple):
+    """Counts of what happened in one evaluation."""
+
+    lost: Array  # results that overflowed or underflowed
+    indeterminate: Array  # NaNs from inf - inf, 0 * inf, 0 / 0 or inf / inf
+
+
+def spills(fn: Staged, x: Array) -> Spills:
+    """What evaluating `fn(x)` runs into."""
+    return _count(graph_of(fn), [*fn.arrays, x])[1]
+
+
+def _count(graph: Graph, args: Sequence[Any]) -> tuple[list[Any], Spills]:
+    counts = [Spills(jnp.int32(0), jnp.int32(0))]
+
+    def watch(node: Node, *inputs: Any) -> Any:
+        if node.name == "cond":
+            moving = [value.moving for value in node.inputs[1:]]
+            branches = [flatten(branch, moving) for branch in node.params["branches"]]
+            out, inner = lax.switch(
+                inputs[0], [functools.partial(_count, b) for b in branches], inputs[1:]
+            )
+            counts.append(inner)
+            return out
+        out = node.apply(*inputs)
+        for y in out if isinstance(out, list) else [out]:
+            if jnp.issubdtype(y.dtype, jnp.floating):
+                counts.append(_events(node.name, [jnp.asarray(v) for v in inputs], y))
+        return out
+
+    out = graph.run(args, watch)
+    return out, Spills(*map(sum, zip(*counts, strict=True)))
+
+
+def _events(name: str, inputs: list[Array], y: Array) -> Spills:
+    def count(event: Array, test: Any) -> Any:
+        for v in inputs:
+            event &= test(v) if v.shape == y.shape else jnp.all(test(v))
+        return jnp.sum(event, dtype=jnp.int32)
+
+    lost = indeterminate = jnp.int32(0)
+    if name in _GROWING:
+        rim = jnp.isinf(y) | (y == 0) if name in _SCALING else jnp.isinf(y)
+        lost = count(rim, lambda v: jnp.isfinite(v) & (v != 0))
+    if name in _INDETERMINATE:
+        indeterminate = count(jnp.isnan(y), lambda v: v == v)
+    return Spills(lost, indeterminate)

@@ -1,0 +1,288 @@
+"""A certified envelope for any density: a constant hat and squeeze on each of many cells.
+
+Interval arithmetic on the density's jaxpr bounds it on a whole cell, so no spike can hide between
+evaluations. Each round splits the cells with the most area between hat and squeeze. In one
+dimension a cell is halved in the order of the floats, so tails, poles and scale need no care.
+"""
+
+import dataclasses
+import math
+import warnings
+import weakref
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsample.core.arguments import Domain
+from jaxsample.core.floats import from_ordinal, halfway, ordinal, step
+from jaxsample.core.reductions import take
+from jaxsample.core.rounding import TOO_NOISY, rounding_error
+from jaxsample.core.staging import Program, Staged
+from jaxsample.core.status import Failure, Report, Status, first_failure, worst
+from jaxsample.envelope.pieces import Pieces
+from jaxsample.envelope.rim import kept_range, settle_edges
+from jaxsample.envelope.subdivide import Cells, Plan, best_axis, log_volume, subdivide
+from jaxsample.interval.bounds import Bounds, tighten
+from jaxsample.interval.evaluate import enclose, operations_with_no_rule
+
+_DROPPED = 60.0  # a cell this far below the total has less mass than 64 random bits can choose
+_SEARCH_POINTS = 8
+_warned: "weakref.WeakSet[Program]" = weakref.WeakSet()
+
+
+class Effort(NamedTuple):
+    """How fine an envelope to build: its slots, and the share of the hat above the squeeze."""
+
+    size: int
+    band: float
+
+    @staticmethod
+    def for_draws(count: float, dimension: int) -> "Effort":
+        if dimension > 1:
+            return Effort(2**12, 0.5) if count < 512 else Effort(2**15, 0.01)
+        if count <= 16:
+            return Effort(2**9, 0.3)
+        return Effort(2**11, 0.012) if count < 10**5 else Effort(2**13, 0.003)
+
+
+class Envelope(Report):
+    """A hat and a squeeze for one density, which `js.sample` takes as `envelope=`.
+
+    Attributes:
+        pieces: The cells; in one dimension, in order, followed by atoms at poles.
+        domain: The domain that it was built on.
+        efficiency: The squeeze's mass over the hat's: a lower bound on the acceptance rate.
+        certified: Whether the bounds are proved, up to rounding, on the range that was kept.
+        witness: A point of high density and the log-density there, to recognise the density by.
+        powers: For each atom, the power law of the mass near its pole.
+    """
+
+    pieces: Pieces = dataclasses.field(repr=False)
+    domain: Domain
+    efficiency: Array
+    certified: Array
+    witness: tuple[Array, Array] = dataclasses.field(repr=False)
+    powers: Array = dataclasses.field(repr=False)
+
+    _messages: ClassVar = {
+        Status.OUT_OF_TRIALS: "no envelope close enough to this density was found, so almost every "
+        "trial would be rejected. Narrow domain=, or pass envelope=js.build_envelope(...), which is "
+        "finer. Beyond about five dimensions use a chain: js.metropolis or js.gibbs.",
+        Status.BAD_PARAMETER: "domain is empty, or it is a box that is not finite.",
+    }
+
+
+class _Facts(NamedTuple):
+    log_hat: Array
+    log_squeeze: Array
+    log_volume: Array
+    error: Array
+    cut: Array
+    axis: Array
+
+
+class _Memo(NamedTuple):
+    failure: Failure
+    log_grain: Array  # the most mass seen on one float
+    witness: tuple[Array, Array]
+    rounds: Array
+
+
+def warn_if_uncertified(*functions: Staged) -> bool:
+    """Whether intervals can bound these functions. If not, say so, once for each."""
+    certified = True
+    for fn in functions:
+        if names := operations_with_no_rule(fn):
+            certified = False
+            if fn.program not in _warned:
+                _warned.add(fn.program)
+                warnings.warn(
+                    f"jaxsample has no interval rule for {', '.join(names)}, so its bounds come "
+                    "from a numerical search, which can miss a narrow peak; `certified` is false.",
+                    stacklevel=3,
+                )
+    return certified
+
+
+def build(logdensity: Staged, domain: Domain, effort: Effort) -> Envelope:
+    """The envelope of a staged density. This runs inside `jit`."""
+    certified, boxes = not operations_with_no_rule(logdensity), domain[0].ndim > 0
+    atoms = 0 if boxes else 8 if effort.size < 2**11 else 32
+    usable = jnp.all(domain[0] < domain[1])
+    if boxes:
+        usable &= jnp.all(jnp.isfinite(domain[1] - domain[0]))
+        lower, upper = step(domain[0], 1)[None], step(domain[1], -1)[None]
+    else:
+        lower, upper = kept_range(logdensity, domain)
+
+    def measure(lower: Array, upper: Array) -> Any:
+        return logdensity.map((lower, upper), lambda c: _measure(logdensity, *c, domain, certified))
+
+    def plan(cells: Cells, news: Any, real: Array, memo: _Memo) -> Plan:
+        return _plan(cells, _noted(memo, news, real), effort, certified)
+
+    nowhere, nothing = jnp.full_like(domain[0], jnp.nan), jnp.full((), -jnp.inf, lower.dtype)
+    failure = Failure(first_failure((~usable, Status.BAD_PARAMETER)), nowhere)
+    memo = _Memo(failure, nothing, (nowhere, nothing), jnp.int32(0))
+    cells, memo = subdivide(
+        measure, plan, lower, upper, memo, effort.size - atoms, effort.size // 64
+    )
+    return _finish(logdensity, cells, memo, domain, atoms, certified)
+
+
+def _measure(
+    logdensity: Staged, lower: Array, upper: Array, domain: Domain, certified: bool
+) -> Any:
+    def evaluate(x: Array) -> tuple[Array, Array]:
+        return logdensity(x), rounding_error(logdensity, x)
+
+    if certified:
+        bounds = tighten(enclose(logdensity, lower, upper), lower, upper, evaluate)
+    else:
+        bounds = _searched(lower, upper, evaluate)
+    values, points = bounds.values, bounds.points
+    top = values[0] >= values[1]
+    value, point, error = (jnp.where(top, *pair) for pair in (values, points, bounds.errors))
+
+    # A few floats with no value, such as a pole or 0 / 0, have no mass. More of them are a failure.
+    nan, endless = jnp.all(jnp.isnan(values)), jnp.all(values == jnp.inf)
+    speck = few_floats(lower, upper)
+    status = first_failure(
+        (nan & ~speck, Status.NAN_DENSITY), (endless & ~speck, Status.NOT_INTEGRABLE)
+    )
+    log_hat = jnp.where(nan | endless, -jnp.inf, bounds.hi)
+    if lower.ndim:
+        axis = best_axis(lower, upper, bounds.steepness, (upper - lower) / (domain[1] - domain[0]))
+        cut = lower[axis] / 2 + upper[axis] / 2
+    else:
+        axis, cut = jnp.zeros((), int), halfway(lower, upper)
+    log_squeeze = jnp.minimum(bounds.lo, log_hat)
+    facts = _Facts(
+        log_hat, log_squeeze, log_volume(lower, upper), error, cut, axis.astype(cut.dtype)
+    )
+    value = jnp.where(jnp.isfinite(value), value, -jnp.inf)
+    return facts, (status, point, value, value + log_volume(point, point))
+
+
+def few_floats(lower: Array, upper: Array) -> Array:
+    """Whether a cell is at most 64 floats across along some axis."""
+    return jnp.any(ordinal(upper) - 64 <= ordinal(lower))
+
+
+def _searched(lower: Array, upper: Array, evaluate: Any) -> Bounds:
+    """Bounds guessed from a few points, with their spread as a margin."""
+    along = jnp.linspace(0, 1, _SEARCH_POINTS, dtype=lower.dtype)
+    if lower.ndim:  # a lattice whose projection on each axis is the whole grid
+        index = jnp.arange(8 * _SEARCH_POINTS)[:, None] * (1 + 18 * jnp.arange(lower.size))[None, :]
+        along = (index % (8 * _SEARCH_POINTS)).astype(lower.dtype) / (8 * _SEARCH_POINTS - 1)
+        points = lower[None] * (1 - along) + upper[None] * along
+    else:
+        span = (ordinal(upper) - ordinal(lower)).astype(lower.dtype)
+        points = from_ordinal(ordinal(lower) + (along * span).astype(int))
+    points = jnp.clip(points, lower[None], upper[None])
+    values, errors = jax.vmap(evaluate)(points)
+    ranked = jnp.where(jnp.isnan(values), -jnp.inf, values)
+    ends = jnp.stack(
+        [jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values)), jnp.argmin(ranked)]
+    )
+    high, low = ranked[ends]
+    margin = jnp.where(high > -jnp.inf, jnp.minimum(high - low, 10) / 2 + 2 * errors[ends[0]], 0)
+    hi = jnp.where(jnp.any(jnp.isnan(values)), jnp.inf, high + margin)
+    return Bounds(low - margin, hi, points[ends], values[ends], errors[ends], lower * jnp.nan)
+
+
+def _noted(memo: _Memo, news: Any, real: Array) -> _Memo:
+    status, points, values, grains = news
+    best = jnp.argmax(jnp.where(real, grains, -jnp.inf))
+    better = real[best] & (grains[best] > memo.log_grain)
+    seen = grains[best], (points[best], values[best])
+    log_grain, witness = jax.tree.map(
+        lambda new, old: jnp.where(better, new, old), seen, (memo.log_grain, memo.witness)
+    )
+    failure = memo.failure.unless_failed(*worst(jnp.where(real, status, 0), points))
+    return _Memo(failure, log_grain, witness, memo.rounds + 1)
+
+
+def _plan(cells: Cells, memo: _Memo, effort: Effort, certified: bool) -> Plan:
+    facts = cells.facts
+    log_hats = jnp.where(cells.live, facts.log_hat + facts.log_volume, -jnp.inf)
+    log_squeezes = jnp.where(cells.live, facts.log_squeeze + facts.log_volume, -jnp.inf)
+    floor = jnp.maximum(jnp.max(log_squeezes), memo.log_grain)
+    known = floor > -jnp.inf
+    floor = jnp.where(known, floor, 0)
+    hats, squeezes = jnp.exp(jnp.minimum(log_hats - floor, 60)), jnp.exp(log_squeezes - floor)
+    total = jnp.sum(squeezes)
+    live = (log_hats > -jnp.inf) & (~known | ~(log_hats - floor < -_DROPPED))
+    gap = jnp.log(-jnp.expm1(jnp.minimum(facts.log_squeeze - facts.log_hat, 0)))
+    score = log_hats - floor + jnp.where(jnp.isnan(gap), 0, gap)
+    wanted = ~known | (
+        (total < (1 - effort.band) * jnp.sum(hats))
+        & (hats - squeezes > total * (2 * effort.band / effort.size))
+    )
+    if not certified:  # nothing can be ruled out before the whole domain has been looked over
+        opening = memo.rounds < 24
+        live, wanted = jnp.where(opening, cells.live, live), wanted | opening
+        spread = jnp.sum(
+            jnp.log1p(
+                (ordinal(cells.upper) // 2 - ordinal(cells.lower) // 2).astype(score.dtype)
+            ).reshape(score.size, -1),
+            axis=1,
+        )
+        score = jnp.where(opening, spread if cells.lower.ndim == 1 else facts.log_volume, score)
+    splits = jnp.any((cells.lower < cells.upper).reshape(score.size, -1), axis=1)
+    go = live & wanted & splits & (memo.failure.status == 0)
+    return Plan(live, jnp.where(go, score, -jnp.inf), memo)
+
+
+def _finish(
+    logdensity: Staged, cells: Cells, memo: _Memo, domain: Domain, atoms: int, certified: bool
+) -> Envelope:
+    if atoms:
+        order = jnp.argsort(jnp.where(cells.live, cells.lower, jnp.inf))
+        cells = jax.tree.map(lambda a: take(a, order), cells)
+    facts = cells.facts
+    log_hat, log_squeeze = (jnp.where(cells.live, a, -jnp.inf) for a in facts[:2])
+    log_mass = jnp.where(cells.live, log_hat + facts.log_volume, -jnp.inf)
+    pieces = Pieces(cells.lower, cells.upper, log_hat, log_squeeze, log_mass)
+    masses = pieces.masses()
+    log_total = jnp.max(log_mass) + jnp.log(jnp.sum(masses))
+    empty = first_failure((memo.log_grain == -jnp.inf, Status.NO_MASS))
+    failure = memo.failure.unless_failed(empty, memo.failure.point)
+
+    noisy = jnp.sum(jnp.where(facts.error > TOO_NOISY, masses, 0)) > jnp.sum(masses) / 10
+    grainy = memo.log_grain >= log_total + math.log(0.25)
+    powers = jnp.zeros(0, masses.dtype)
+    if atoms:
+        log_least = jnp.maximum(
+            memo.log_grain, log_total + jnp.log(jnp.nan_to_num(pieces.efficiency()))
+        )
+        log_least = jnp.where(jnp.isnan(log_least), memo.log_grain, log_least)
+        poles, powers, lost = settle_edges(logdensity, pieces, domain, log_least, atoms)
+        failure = failure.unless_failed(*lost)
+        grainy &= jnp.max(poles.log_mass) < memo.log_grain
+        pieces = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), pieces, poles)
+    else:  # a box has no atoms, so the mass beside a pole would be lost
+        thin = jnp.any(cells.lower == cells.upper, axis=1)
+        grainy |= jnp.sum(jnp.where(thin, masses, 0)) > jnp.sum(masses) / 1000
+    status, point = failure.unless_failed(
+        first_failure(
+            (noisy | grainy, Status.PRECISION_LOSS),
+            (~jnp.isfinite(log_total), Status.OUT_OF_TRIALS),
+        ),
+        memo.witness[0],
+    )
+    efficiency = pieces.efficiency()
+    if not certified:  # with no squeeze, every draw is checked against the hat
+        pieces = pieces.replace(log_squeeze=jnp.full_like(pieces.log_hat, -jnp.inf))
+    return Envelope(
+        pieces,
+        domain,
+        efficiency,
+        jnp.bool(certified),
+        memo.witness,
+        powers,
+        status=status,
+        point=point,
+    )

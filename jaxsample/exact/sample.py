@@ -1,0 +1,202 @@
+"""Exact draws from any density, by rejection under an envelope that is read off its jaxpr."""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsample.core.arguments import (
+    WHOLE_LINE,
+    Domain,
+    Shape,
+    as_count,
+    as_domain,
+    as_key,
+    as_shape,
+)
+from jaxsample.core.bits import Stream
+from jaxsample.core.compiled import compiled, stopped, without_gradient
+from jaxsample.core.record import is_concrete
+from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
+from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
+from jaxsample.envelope import pieces
+from jaxsample.envelope.cells import Effort, Envelope, build, warn_if_uncertified
+
+
+class SampleInfo(Report):
+    """What `sample` did.
+
+    Attributes:
+        certified: Whether the envelope is proved, up to rounding, on the range that was kept.
+        acceptance_rate: Draws over trials.
+        evaluations: How often the log-density was evaluated, set-up apart. A float.
+        efficiency: The squeeze's mass over the hat's.
+    """
+
+    certified: Array
+    acceptance_rate: Array
+    evaluations: Array
+    efficiency: Array
+
+    _messages: ClassVar = Envelope._messages
+
+    def _explain(self, status: Status) -> str:
+        if status == Status.BOUND_VIOLATED and not self.certified:
+            return (
+                f"the density is above the hat that a numerical search found, at x = {self._where()}"
+                ". Write it with operations that have interval rules, or narrow domain=."
+            )
+        return super()._explain(status)
+
+
+def sample(
+    key: Array,
+    logdensity: LogDensity,
+    shape: Shape = (),
+    *,
+    domain: Domain | None = None,
+    envelope: Envelope | None = None,
+    max_trials: int | None = None,
+    throw: bool = True,
+) -> tuple[Array, SampleInfo]:
+    """Draw exactly from any density in one dimension, or in up to about five on a finite box.
+
+    It needs no bound, proposal or hint. Several modes, heavy tails, poles, jumps, gaps and narrow
+    spikes are all found, because the density is bounded by interval arithmetic and not by search.
+
+    Args:
+        key: A JAX key.
+        logdensity: One point in, its unnormalised log-density out; `-inf` outside the support.
+        shape: The shape of the batch of draws.
+        domain: `(lower, upper)`, ends excluded: scalars, or vectors for a finite box. By default
+            the whole line.
+        envelope: From `build_envelope` for the same density, to skip the set-up.
+        max_trials: The budget of each draw. By default it gives up below an acceptance of about
+            1e-3 for many draws, and 1e-5 for a few.
+        throw: Whether a failure raises, where it can. Otherwise the draws are NaN.
+
+    Returns:
+        The draws, and a `SampleInfo`.
+
+    Raises:
+        SamplingError: `NAN_DENSITY`, `NO_MASS`, `NOT_INTEGRABLE`, `PRECISION_LOSS`,
+            `OUT_OF_TRIALS`, `BAD_PARAMETER`, or `BOUND_VIOLATED` for another density's envelope.
+
+    >>> two_modes = lambda x: jnp.logaddexp(-x**2, -(x - 1000) ** 2)
+    >>> draws, info = js.sample(jax.random.key(0), two_modes, 10_000)
+    >>> print(f"{(draws > 500).mean():.1f}", info.certified)
+    0.5 True
+    """
+    key, shape = as_key(key), as_shape(shape)
+    if envelope is None:
+        staged, domain = prepare(logdensity, domain)
+    else:
+        _check_envelope(envelope, domain)
+        staged, domain = stage_scalar(logdensity, spec(envelope.domain[0].shape)), envelope.domain
+    if max_trials is None:
+        max_trials = (
+            2**20
+            if math.prod(shape) < pieces.BULK
+            else 2**10
+            if math.prod(shape) >= 10**5
+            else 2**14
+        )
+    run = functools.partial(_sample, shape=shape, max_trials=as_count(max_trials, "max_trials", 1))
+    remedy = "Use a score function."
+    draws, info = without_gradient("js.sample", remedy, run, key, staged, domain, envelope)
+    raise_if_failed(info, throw)
+    return draws, info
+
+
+def build_envelope(
+    logdensity: LogDensity,
+    *,
+    domain: Domain = WHOLE_LINE,
+    num_draws: int = 10**6,
+    throw: bool = True,
+) -> Envelope:
+    """The set-up of `sample`, to be used for many calls.
+
+    Args:
+        logdensity: As for `sample`.
+        domain: As for `sample`. The envelope carries it.
+        num_draws: About how many draws it is for, in all; fewer give a smaller table.
+        throw: Whether a failure raises, where it can.
+
+    >>> cauchy = lambda x: -jnp.log1p(x**2)
+    >>> envelope = js.build_envelope(cauchy)
+    >>> print(envelope.efficiency > 0.99)
+    True
+    """
+    staged, domain = prepare(logdensity, domain)
+    effort = Effort.for_draws(as_count(num_draws, "num_draws"), domain[0].size)
+    envelope = _build(*stopped((staged, domain)), effort=effort)
+    raise_if_failed(envelope, throw)
+    return envelope
+
+
+def prepare(logdensity: LogDensity, domain: Any) -> tuple[Staged, Domain]:
+    """Check and stage a density on an interval or a box."""
+    lower, upper = domain = as_domain(domain)
+    if lower.ndim > 1 or not lower.size:
+        raise ValueError(f"the ends of domain must be scalars or vectors, not {lower.shape}")
+    if lower.ndim and is_concrete(domain) and not np.all(np.isfinite([lower, upper])):
+        raise ValueError("domain must be a finite box; on an unbounded one use js.metropolis")
+    staged = stage_scalar(logdensity, spec(lower.shape))
+    warn_if_uncertified(staged)
+    return staged, domain
+
+
+def _check_envelope(envelope: Any, domain: Any) -> None:
+    if not isinstance(envelope, Envelope):
+        raise TypeError(f"envelope must come from js.build_envelope; got {envelope!r}")
+    both = None if domain is None else (as_domain(domain), envelope.domain)
+    if both and is_concrete(both) and not np.array_equal(*both):
+        raise ValueError(f"domain {domain} is not the one that the envelope was built on")
+
+
+@compiled
+def _build(logdensity: Staged, domain: Domain, *, effort: Effort) -> Envelope:
+    return build(logdensity, domain, effort)
+
+
+@compiled
+def _sample(
+    key: Array,
+    logdensity: Staged,
+    domain: Domain,
+    envelope: Envelope | None,
+    *,
+    shape: tuple[int, ...],
+    max_trials: int,
+) -> tuple[Array, SampleInfo]:
+    size = math.prod(shape)
+    if envelope is None:
+        envelope = build(logdensity, domain, Effort.for_draws(size, domain[0].size))
+        failure = Failure(envelope.status, envelope.point)
+    else:
+        seen = (a[None] for a in envelope.witness)
+        failure = Failure(envelope.status, envelope.point).unless_failed(
+            *pieces.recognise(logdensity, *seen)
+        )
+    out, evaluations = pieces.draw(
+        Stream.of(key),
+        logdensity,
+        envelope.pieces,
+        shape,
+        failure.status,
+        Status.BOUND_VIOLATED,
+        max_trials,
+    )
+    status, point = failure.unless_failed(out.status, out.point)
+    return only_if(status == 0, out.draws.reshape(shape + domain[0].shape)), SampleInfo(
+        certified=envelope.certified,
+        acceptance_rate=only_if(status == 0, size / out.proposals),
+        evaluations=evaluations,
+        efficiency=jnp.asarray(envelope.efficiency),
+        status=status,
+        point=point,
+    )

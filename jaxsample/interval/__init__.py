@@ -1,0 +1,1 @@
+"""A jaxpr and a box in; bounds on the function over that box out."""

@@ -1,0 +1,170 @@
+"""Rules for operations that move, combine or look up the elements of arrays."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsample.core.graph import Node
+from jaxsample.interval import arithmetic as ia
+from jaxsample.interval.arithmetic import Interval
+from jaxsample.interval.elementwise import Rule, discrete, monotone
+from jaxsample.interval.jet import Jet, stepwise, total
+
+
+def _linear(node: Node, *inputs: Jet) -> Any:
+    """Copies and sums: each bound maps to a bound, for values and slopes alike."""
+
+    def image(parts: list[Interval]) -> list[Interval]:
+        lo, hi = (node.apply(*(getattr(part, end) for part in parts)) for end in ("lo", "hi"))
+        return list(map(Interval, lo, hi)) if isinstance(lo, list) else [Interval(lo, hi)]
+
+    values = image([x.value for x in inputs])
+    slopes: Any = [None] * len(values)
+    if inputs[0].is_float:  # integer inputs are indices
+        slopes = image([x.full_slope() if x.is_float else x.value for x in inputs])
+    return list(map(Jet, values, slopes))
+
+
+def _update(node: Node, *inputs: Jet) -> Any:
+    moving = any(
+        v.moving and not x.is_float for v, x in zip(node.inputs[1:], inputs[1:], strict=True)
+    )
+    return (discrete if moving else _linear)(node, *inputs)
+
+
+def _look_up(node: Node, table: Jet, *indices: Jet) -> Any:
+    """Tight while the index has at most two values; beyond that, the whole table's range."""
+    if not any(value.moving for value in node.inputs[1:]):
+        return _linear(node, table, *indices)
+    first, last = (
+        _linear(node, table, *(Jet.of(getattr(i.value, end)) for i in indices))[0]
+        for end in ("lo", "hi")
+    )
+    spread: Any = sum(
+        jnp.asarray(i.value.hi, float) - jnp.asarray(i.value.lo, float) for i in indices
+    )
+    if node.name == "gather":  # one spread for each look-up, set along the result's batch axes
+        spread = jnp.expand_dims(spread.sum(-1), node.params["dimension_numbers"].offset_dims)
+    ends = ia.hull(first.value, last.value)
+    whole = Interval(jnp.min(table.value.lo), jnp.max(table.value.hi))
+    value = ia.where(spread <= 1, ends, ia.hull(ends, whole))
+    return Jet(value, first.slope and first.slope.unknown_if(spread > 0))
+
+
+def _extreme(node: Node, x: Jet) -> Jet:
+    value, axes = monotone(node, x).value, node.params["axes"]
+    if x.slope is None:
+        return Jet(value)
+    reach = value.rising(lambda v: jnp.expand_dims(v, axes))
+    out = x.value.hi < reach.lo if node.name == "reduce_max" else x.value.lo > reach.hi
+    slope = ia.where(out, Interval(jnp.inf, -jnp.inf), x.slope)
+    return Jet(value, Interval(jnp.min(slope.lo, axes), jnp.max(slope.hi, axes)))
+
+
+def _product(node: Node, x: Jet) -> Jet:
+    axes, size = node.params["axes"], abs(x.value).rising(node.apply)
+    one_sign = jnp.all((x.value.lo >= 0) | (x.value.hi <= 0), axes)
+    negative = jnp.sum(x.value.lo < 0, axes) % 2 == 1
+    value = ia.where(one_sign, ia.where(negative, -size, size), Interval(-size.hi, size.hi))
+    return Jet(value, x.slope and value * (x.slope / x.value).rising(lambda v: jnp.sum(v, axes)))
+
+
+def _bilinear(fn: Callable[[Any, Any], Any], a: Interval, b: Interval) -> Interval:
+    """Split by sign, so that a bound near zero is not lost in rounding beside a large one."""
+    if b.is_point and not a.is_point:
+        return _bilinear(lambda y, x: fn(x, y), b, a)
+    up, down = (functools.partial(part, 0) for part in (jnp.maximum, jnp.minimum))
+    if a.is_point:
+        plus, minus = up(a.lo), down(a.lo)
+        return Interval(fn(plus, b.lo) + fn(minus, b.hi), fn(plus, b.hi) + fn(minus, b.lo))
+
+    def bound(b_same: Any, b_other: Any, a_same: Any, a_other: Any) -> Any:
+        like = fn(up(a_same), up(b_same)) + fn(down(a_other), down(b_other))
+        return like + fn(up(a_other), down(b_same)) + fn(down(a_same), up(b_other))
+
+    return Interval(bound(b.lo, b.hi, a.lo, a.hi), bound(b.hi, b.lo, a.hi, a.lo))
+
+
+def _dot(node: Node, a: Jet, b: Jet) -> Jet:
+    return _dot_with(node.apply, a, b)
+
+
+def _dot_with(fn: Callable[[Any, Any], Any], a: Jet, b: Jet) -> Jet:
+    by_a = a.slope and _bilinear(fn, a.slope, b.value)
+    by_b = b.slope and _bilinear(fn, a.value, b.slope)
+    return Jet(_bilinear(fn, a.value, b.value), total(by_a, by_b))
+
+
+def _solve(node: Node, *inputs: Jet) -> Jet:
+    """Linear in its last input, so it is a product with its own Jacobian."""
+    *fixed, b = inputs
+    solve = functools.partial(node.apply, *(x.value.lo for x in fixed))
+    matrix = jax.jacfwd(solve)(jnp.zeros_like(b.value.lo))
+    return _dot_with(lambda m, v: jnp.tensordot(m, v, jnp.ndim(v)), Jet.of(matrix), b)
+
+
+def _interp(node: Node, x: Jet, *rest: Jet) -> Jet:
+    """A broken line has its extremes at the cell's ends or at the knots between them."""
+    fixed = [part.value.lo for part in rest]
+    knots, heights = fixed[:2]
+
+    def line(v: Any) -> Any:
+        return node.apply(v, *fixed)
+
+    lo, hi = (jnp.asarray(end)[..., None] for end in (x.value.lo, x.value.hi))
+    inside = (lo <= knots) & (knots <= hi)
+    at_knots = Interval(
+        jnp.min(jnp.where(inside, heights, jnp.inf), -1),
+        jnp.max(jnp.where(inside, heights, -jnp.inf), -1),
+    )
+    at_lo, slope = jax.jvp(line, (jnp.asarray(x.value.lo),), (jnp.ones_like(x.value.lo),))
+    value = ia.hull(ia.spanning(at_lo, line(x.value.hi)), at_knots).unknown_if(x.value.may_be_nan())
+    return Jet(value, x.slope and (x.slope * slope).unknown_if(jnp.any(inside, -1)))
+
+
+def _searchsorted(node: Node, table: Jet, x: Jet) -> Jet:
+    found = monotone(node, table, x).value
+    return stepwise(ia.where(x.value.may_be_nan(), Interval(0, jnp.size(table.value.lo)), found))
+
+
+def _logsumexp(node: Node, a: Jet, weights: Jet | None = None) -> Jet:
+    """Any shift gives the same result, so take one that is constant over the cell."""
+    axes, shape = node.params["axes"], node.outputs[0].aval.shape
+    shift = jnp.max(a.value.hi, axes, keepdims=True)
+    shift = jnp.where(jnp.isfinite(shift), shift, 0)
+    grown = (a.value - shift).rising(jnp.exp)
+    terms = Jet(grown, a.slope and a.slope * grown)
+    sums = (terms if weights is None else terms * weights).linear(lambda v: jnp.sum(v, axes))
+    value = (abs(sums.value) if node.params["signed"] else sums.value).rising(jnp.log)
+    jet = Jet(value + jnp.squeeze(shift, axes), sums.slope and sums.slope / sums.value)
+    return jet.linear(lambda v: jnp.reshape(v, shape))
+
+
+ARRAYS: dict[str, Rule] = {
+    **dict.fromkeys(
+        (
+            *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "pad", "tile"),
+            *("concatenate", "stack", "unstack", "split", "reduce_sum", "cumsum"),
+        ),
+        _linear,
+    ),
+    **dict.fromkeys(("scatter", "scatter-add", "dynamic_update_slice"), _update),
+    **dict.fromkeys(("gather", "dynamic_slice"), _look_up),
+    **dict.fromkeys(("reduce_and", "reduce_or", "cummax", "cummin", "cumlogsumexp"), monotone),
+    **dict.fromkeys(("argmax", "argmin"), discrete),
+    "reduce_max": _extreme,
+    "reduce_min": _extreme,
+    "reduce_prod": _product,
+    "dot_general": _dot,
+    "triangular_solve": _solve,
+    "custom_linear_solve": _solve,
+    "interp": _interp,
+    "searchsorted": _searchsorted,
+    "logsumexp": _logsumexp,
+}
+
+MOVING_INPUT = {"triangular_solve": -1, "custom_linear_solve": -1, "interp": 0, "searchsorted": 1}
+"""For these rules, the one input that may depend on the point."""

@@ -1,0 +1,67 @@
+"""Bounds on a function over a cell: the plain enclosure, cut down by the mean-value form.
+
+The plain enclosure is loose by the cell's width where the point appears more than once, as in a
+likelihood. The value at a centre, plus the gradient's bounds times the distance from it, is loose
+only by the width squared. Baumann's (1988) centres make it exact wherever the function is monotone.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsample.core.floats import limits
+from jaxsample.interval.jet import Jet
+
+
+class Bounds(NamedTuple):
+    """Bounds, never NaN, and two points that were evaluated: where the top and the bottom may be."""
+
+    lo: Array
+    hi: Array
+    points: Array
+    values: Array
+    errors: Array
+    steepness: Array  # the most that the function can change along each axis
+
+
+def tighten(
+    jet: Jet, lower: Array, upper: Array, evaluate: Callable[[Array], tuple[Array, Array]]
+) -> Bounds:
+    """`jet` encloses the function on the cell; `evaluate` gives a value and its rounding error."""
+    slope = jet.full_slope()
+    least, most = slope.lo, slope.hi
+    turns = (least < 0) & (most > 0) & jnp.isfinite(most - least)
+    along = jnp.where(turns, most / (most - least), jnp.where(most <= 0, 0, 1))
+    along = jnp.stack([along, 1 - along])
+    lower, upper = lower[None], upper[None]
+    points = jnp.clip(lower * (1 - along) + upper * along, lower, upper)
+    values, errors = jax.vmap(evaluate)(points)
+
+    def change(rate: Array, distance: Array) -> Array:
+        return jnp.where(distance == 0, 0, rate * distance)
+
+    (to_top, to_bottom), (from_top, from_bottom) = upper - points, lower - points
+    rise = jnp.sum(jnp.maximum(change(most, to_top), change(least, from_top)))
+    fall = jnp.sum(jnp.minimum(change(least, to_bottom), change(most, from_bottom)))
+    eps = limits().eps
+    centred_hi = values[0] + rise * (1 + 16 * eps) + 2 * errors[0]
+    centred_lo = values[1] + fall * (1 + 16 * eps) - 2 * errors[1]
+
+    def padded(bound: Array, outward: int) -> Array:
+        bound = bound * (1 + 2 * eps * outward * jnp.sign(bound))
+        return jnp.where(jnp.isnan(bound), outward * jnp.inf, bound)
+
+    # A NaN slope in any direction, or a value that is not finite, leaves the plain bounds alone.
+    smooth = jnp.all(jnp.isfinite(values)) & ~jnp.any(slope.may_be_nan())
+    hi, lo = padded(jet.value.hi, 1), padded(jet.value.lo, -1)
+    hi = jnp.where(smooth & (centred_hi < hi), centred_hi, hi)
+    lo = jnp.where(smooth & (centred_lo > lo), centred_lo, lo)
+    # One float is its own bound. And a slope that underflowed must not hide a value that was seen.
+    single = jnp.all(lower == upper)
+    hi = jnp.fmax(jnp.where(single, -jnp.inf, hi), jnp.fmax(values[0], values[1]))
+    lo = jnp.minimum(jnp.where(single, jnp.inf, lo), jnp.min(values))
+    steepness = jnp.maximum(-least, most) * (upper - lower)[0]
+    return Bounds(jnp.where(jnp.isnan(lo), -jnp.inf, lo), hi, points, values, errors, steepness)

@@ -1,0 +1,121 @@
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxsample as js
+from jaxsample.demo import o_ring
+from jaxsample.testing import assert_matches
+from tests.densities import BAD, CASES, GOOD, normal, switched
+from tests.helpers import (
+    assert_mean,
+    assert_moments,
+    assert_uniform,
+    fails_with,
+    no_compilation,
+    quadrature_cdf,
+    statuses,
+)
+
+
+def case(key, index, shape):
+    logdensity, domain = switched(CASES, index)
+    return js.sample(key, logdensity, shape, domain=domain)
+
+
+many = jax.jit(lambda key, index: case(key, index, 10**6))
+singly = jax.jit(
+    lambda key, index: jax.vmap(case, (0, None, None))(jax.random.split(key, 4000), index, ())
+)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("run", [many, singly], ids=["many", "singly"])
+def test_cases(key, dtype, run, name):
+    draws, info = run(key, list(CASES).index(name))
+    assert draws.dtype == dtype
+    if name in BAD:
+        assert set(statuses(info)) == {BAD[name][2]} and np.isnan(draws).all()
+        return
+    js.check(info)
+    (lower, upper), cdf = GOOD[name][1:]
+    assert_matches(draws, cdf)
+    assert lower < draws.min() and draws.max() < upper and info.certified.all()
+    assert run is singly or (info.acceptance_rate > 0.98 and info.evaluations < 10**4)
+
+
+def test_lanes_with_their_own_parameters_and_a_bad_one(key):
+    def draw(key, mean):
+        return js.sample(key, lambda x: normal(x - mean), domain=(mean - 1, np.inf))
+
+    means = jnp.linspace(-50, 50, 2000).at[1].set(jnp.nan)
+    draws, info = jax.vmap(draw)(jax.random.split(key, 2000), means)
+    assert np.flatnonzero(info.status).tolist() == [1]
+    assert_matches((draws - means)[2:], stats.truncnorm(-1, np.inf).cdf)
+
+
+def test_a_large_shape_is_right_or_refused(key, dtype):
+    draws, info = js.sample(
+        key, lambda x: 999999 * jnp.log(x) - x, 10**4, domain=(0, np.inf), throw=False
+    )
+    assert statuses(info) == ["OK" if dtype == np.float64 else "PRECISION_LOSS"]
+    if dtype == np.float64:
+        assert_moments(draws, 1e6, 1000)
+
+
+def test_a_likelihood_of_many_points_in_bounded_memory(key):
+    data = np.random.default_rng(0).standard_cauchy(10**5).astype(np.float32) + 3
+    likelihood = lambda data, m: -jnp.sum(jnp.log1p((data - m) ** 2))
+    draw = lambda data: js.sample(key, jax.tree_util.Partial(likelihood, data), 5000)
+    compiled = jax.jit(draw).lower(data).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 300e6
+    draws, info = compiled(data)
+    js.check(info)
+    exact = np.vectorize(lambda m: -np.log1p((data.astype(float) - m) ** 2).sum())
+    assert_matches(draws, quadrature_cdf(exact, 2.96, 3.04, 400))
+
+
+def test_o_ring_posterior_in_two_dimensions(key):
+    draws, info = js.sample(key, lambda p: o_ring(*p), 200_000, domain=([-10, -1.2], [80, 0.2]))
+    assert info.certified and info.acceptance_rate > 0.5
+    assert_moments(draws[:, 0], 18.9817, 8.7934)
+    assert_moments(draws[:, 1], -0.290859, 0.129148)
+    assert_mean(special.expit(draws[:, 0] + 31 * draws[:, 1]), 0.98958)
+
+
+def sinusoid(x):
+    return jnp.sum(jnp.log1p(jnp.sin(4 * jnp.pi * x - jnp.pi / 2)))
+
+
+def test_five_dimensions_work_and_thirty_say_so(key):
+    draws, _ = js.sample(key, sinusoid, 20_000, domain=(np.zeros(5), 1))
+    assert_uniform(draws - np.sin(4 * np.pi * draws) / (4 * np.pi))
+    with fails_with(js.Status.OUT_OF_TRIALS, "js.metropolis"):
+        js.sample(key, sinusoid, 10**5, domain=(np.zeros(30), 1))
+    with pytest.raises(ValueError, match="finite box"):
+        js.sample(key, sinusoid, domain=(np.zeros(2), np.inf))
+
+
+def test_an_operation_with_no_rule_warns_once_and_is_not_certified(key):
+    logdensity = lambda x: jnp.log(jax.scipy.special.i1e(x)) - x
+    with pytest.warns(UserWarning, match="bessel_i1e"):
+        draws, info = js.sample(key, logdensity, 10**5, domain=(0, np.inf))
+    assert not info.certified and info.evaluations >= 10**5
+    assert_matches(draws, quadrature_cdf(lambda x: np.log(special.i1e(x)) - x, 0, 30))
+    with warnings.catch_warnings(action="error"), no_compilation():
+        js.sample(key, logdensity, 10**5, domain=(0, np.inf))
+
+
+def test_an_envelope_carries_its_domain_and_serves_its_own_density_only(key):
+    shift = lambda mean, x: normal(x - mean)
+    first, second = (jax.tree_util.Partial(shift, mean) for mean in (0.0, 0.01))
+    envelope = js.build_envelope(first, domain=(1, 4))
+    assert envelope.efficiency > 0.99 and "efficiency" in repr(envelope)
+    assert_matches(js.sample(key, first, 10**5, envelope=envelope)[0], stats.truncnorm(1, 4).cdf)
+    with fails_with(js.Status.BOUND_VIOLATED, "envelope"):
+        js.sample(key, second, 10**5, envelope=envelope)
+    with pytest.raises(ValueError, match="domain"):
+        js.sample(key, first, envelope=envelope, domain=(0, 4))
