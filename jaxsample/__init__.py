@@ -6,6 +6,7 @@ from jaxsample.core.status import SamplingError, Status, check
 from jaxsample.envelope.bound import find_bound
 from jaxsample.envelope.tuning import tune_proposal
 from jaxsample.exact.ars import ars
+from jaxsample.exact.inversion import inversion
 from jaxsample.exact.rejection import rejection
 from jaxsample.exact.sample import build_envelope, sample
 
@@ -18,6 +19,7 @@ __all__ = [
     "check",
     "dist",
     "find_bound",
+    "inversion",
     "rejection",
     "sample",
     "testing",

@@ -72,7 +72,7 @@ def as_scalar(value: Any, name: str) -> Any:
     return array.reshape(())
 
 
-def as_domain(domain: Any, *, scalar: bool = False) -> Domain:
+def as_domain(domain: Any, *, scalar: bool = False, closed: bool = False) -> Domain:
     """`(lower, upper)` as floats of one shape. `None` is the whole line, or an infinite end."""
     try:
         lower, upper = WHOLE_LINE if domain is None else domain
@@ -89,6 +89,7 @@ def as_domain(domain: Any, *, scalar: bool = False) -> Domain:
             (jnp if isinstance(end, jax.Array) else np).broadcast_to(end, shape)
             for end in (lower, upper)
         )
-    if is_concrete((lower, upper)) and not np.all(np.asarray(lower) < np.asarray(upper)):
+    ordered = np.less_equal if closed else np.less
+    if is_concrete((lower, upper)) and not np.all(ordered(np.asarray(lower), np.asarray(upper))):
         raise ValueError(f"domain must have lower < upper in {real()}; got ({lower}, {upper})")
     return lower, upper

@@ -43,8 +43,8 @@ def stopped(tree: T) -> T:
 def without_gradient(name: str, remedy: str, fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, such that using its derivative is an error that names `remedy`."""
     message = (
-        f"{name} has no pathwise gradient: its draws jump as the parameters move. {remedy} "
-        "To hold the draws fixed on purpose, pass them through jax.lax.stop_gradient."
+        f"{name} has no pathwise gradient. {remedy} To hold the result fixed on purpose, pass it "
+        "through jax.lax.stop_gradient."
     )
 
     @jax.custom_jvp

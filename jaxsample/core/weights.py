@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxsample.core.record import Record
 from jaxsample.core.reductions import running_sum, take
+from jaxsample.core.status import Status, first_failure
 
 _GUIDED = 2**13  # from this size a search starts from a guide table (Chen and Asau 1974)
 
@@ -59,6 +60,16 @@ class Fixed(NamedTuple):
 
 def _integer(n: Any) -> Fixed:
     return Fixed(jnp.asarray(n, jnp.uint32), jnp.uint32(0))
+
+
+def relative_weights(given: Array, logs: bool) -> tuple[Array, Array]:
+    """Weights, or log-weights, as weights whose largest is 1; and whether they can be drawn from."""
+    top = jnp.max(given)
+    invalid = ~(top < jnp.inf) | (jnp.any(jnp.isnan(given)) if logs else ~jnp.all(given >= 0))
+    status = first_failure(
+        (invalid, Status.BAD_PARAMETER), (top == (-jnp.inf if logs else 0), Status.NO_MASS)
+    )
+    return jnp.where(status == 0, jnp.exp(given - top) if logs else given / top, 1), status
 
 
 def cumulate(weights: Array, total: int) -> Fixed:

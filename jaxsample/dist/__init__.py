@@ -1,5 +1,9 @@
 """Distributions as pytrees: `.sample(key, shape)`, `.log_prob`, `.support`, `.cdf` and `.icdf`."""
 
+from jaxsample.dist.cdf import from_cdf
+from jaxsample.dist.discrete import from_logpmf, from_weights
 from jaxsample.dist.families import Cauchy, Exponential, Laplace, Normal, Uniform
+from jaxsample.dist.numeric import from_logdensity
+from jaxsample.dist.truncation import truncate
 
-__all__ = ["Cauchy", "Exponential", "Laplace", "Normal", "Uniform"]
+__all__ = ['Cauchy', 'Exponential', 'Laplace', 'Normal', 'Uniform', 'from_cdf', 'from_logdensity', 'from_logpmf', 'from_weights', 'truncate']

@@ -33,10 +33,11 @@ _warned: "weakref.WeakSet[Program]" = weakref.WeakSet()
 
 
 class Effort(NamedTuple):
-    """How fine an envelope to build: its slots, and the share of the hat above the squeeze."""
+    """How fine an envelope to build."""
 
-    size: int
-    band: float
+    size: int  # slots
+    band: float  # enough, once this share of the hat is above the squeeze
+    grain: float = 0.0  # or, for a table of quantiles, once no cell has this share in doubt
 
     @staticmethod
     def for_draws(count: float, dimension: int) -> "Effort":
@@ -78,6 +79,7 @@ class _Facts(NamedTuple):
     log_hat: Array
     log_squeeze: Array
     log_volume: Array
+    log_doubt: Array  # the share of the hat that splitting can settle
     error: Array
     cut: Array
     axis: Array
@@ -106,8 +108,18 @@ def warn_if_uncertified(*functions: Staged) -> bool:
     return certified
 
 
-def build(logdensity: Staged, domain: Domain, effort: Effort) -> Envelope:
-    """The envelope of a staged density. This runs inside `jit`."""
+def build(
+    logdensity: Staged,
+    domain: Domain,
+    effort: Effort,
+    doubt: Any = None,
+    lattice: Staged | None = None,
+) -> Envelope:
+    """The envelope of a staged density. This runs inside `jit`.
+
+    `doubt(lower, upper, log_hat, log_squeeze, error)` replaces the band as the share of a cell that
+    is worth splitting it for. If `logdensity(x)` is `lattice(floor(x))`, cells end at integers.
+    """
     certified, boxes = not operations_with_no_rule(logdensity), domain[0].ndim > 0
     atoms = 0 if boxes else 8 if effort.size < 2**11 else 32
     usable = jnp.all(domain[0] < domain[1])
@@ -118,7 +130,9 @@ def build(logdensity: Staged, domain: Domain, effort: Effort) -> Envelope:
         lower, upper = kept_range(logdensity, domain)
 
     def measure(lower: Array, upper: Array) -> Any:
-        return logdensity.map((lower, upper), lambda c: _measure(logdensity, *c, domain, certified))
+        return logdensity.map(
+            (lower, upper), lambda c: _measure(logdensity, *c, domain, certified, doubt, lattice)
+        )
 
     def plan(cells: Cells, news: Any, real: Array, memo: _Memo) -> Plan:
         return _plan(cells, _noted(memo, news, real), effort, certified)
@@ -133,15 +147,24 @@ def build(logdensity: Staged, domain: Domain, effort: Effort) -> Envelope:
 
 
 def _measure(
-    logdensity: Staged, lower: Array, upper: Array, domain: Domain, certified: bool
+    logdensity: Staged,
+    lower: Array,
+    upper: Array,
+    domain: Domain,
+    certified: bool,
+    doubt: Any,
+    lattice: Any,
 ) -> Any:
     def evaluate(x: Array) -> tuple[Array, Array]:
         return logdensity(x), rounding_error(logdensity, x)
 
-    if certified:
-        bounds = tighten(enclose(logdensity, lower, upper), lower, upper, evaluate)
-    else:
+    if not certified:
         bounds = _searched(lower, upper, evaluate)
+    elif lattice is None:
+        bounds = tighten(enclose(logdensity, lower, upper), lower, upper, evaluate)
+    else:  # the function between the integers has a slope, which its staircase has not
+        ends = jnp.floor(lower), jnp.floor(upper)
+        bounds = tighten(enclose(lattice, *ends), *ends, lambda x: (lattice(x), evaluate(x)[1]))
     values, points = bounds.values, bounds.points
     top = values[0] >= values[1]
     value, point, error = (jnp.where(top, *pair) for pair in (values, points, bounds.errors))
@@ -158,10 +181,15 @@ def _measure(
         cut = lower[axis] / 2 + upper[axis] / 2
     else:
         axis, cut = jnp.zeros((), int), halfway(lower, upper)
+    if lattice is not None:
+        cut = step(jnp.clip(jnp.round(cut), jnp.floor(lower) + 1, jnp.floor(upper)), -1)
     log_squeeze = jnp.minimum(bounds.lo, log_hat)
-    facts = _Facts(
-        log_hat, log_squeeze, log_volume(lower, upper), error, cut, axis.astype(cut.dtype)
-    )
+    share = -jnp.expm1(log_squeeze - log_hat)
+    if doubt is not None:
+        share = doubt(lower, upper, log_hat, log_squeeze, error)
+    log_doubt = jnp.where(jnp.isnan(share), 0, jnp.log(share))
+    volume = log_volume(lower, upper)
+    facts = _Facts(log_hat, log_squeeze, volume, log_doubt, error, cut, axis.astype(cut.dtype))
     value = jnp.where(jnp.isfinite(value), value, -jnp.inf)
     return facts, (status, point, value, value + log_volume(point, point))
 
@@ -215,12 +243,13 @@ def _plan(cells: Cells, memo: _Memo, effort: Effort, certified: bool) -> Plan:
     hats, squeezes = jnp.exp(jnp.minimum(log_hats - floor, 60)), jnp.exp(log_squeezes - floor)
     total = jnp.sum(squeezes)
     live = (log_hats > -jnp.inf) & (~known | ~(log_hats - floor < -_DROPPED))
-    gap = jnp.log(-jnp.expm1(jnp.minimum(facts.log_squeeze - facts.log_hat, 0)))
-    score = log_hats - floor + jnp.where(jnp.isnan(gap), 0, gap)
-    wanted = ~known | (
-        (total < (1 - effort.band) * jnp.sum(hats))
-        & (hats - squeezes > total * (2 * effort.band / effort.size))
-    )
+    score = log_hats - floor + facts.log_doubt
+    wanted = score > jnp.log(total * (effort.grain or 2 * effort.band / effort.size))
+    if effort.grain:  # far tails, too, are to have about the right shape
+        wanted |= (facts.log_doubt > math.log(2e-3)) & (log_hats - floor > -45)
+    else:
+        wanted &= total < (1 - effort.band) * jnp.sum(hats)
+    wanted |= ~known
     if not certified:  # nothing can be ruled out before the whole domain has been looked over
         opening = memo.rounds < 24
         live, wanted = jnp.where(opening, cells.live, live), wanted | opening

@@ -34,11 +34,13 @@ class Hull(Report):
         tangents: Their points `x`, `value` and `slope`.
         lower: The least point with any mass.
         upper: The greatest.
+        domain: The domain that it was built on.
     """
 
     tangents: Tangent = dataclasses.field(repr=False)
     lower: Array
     upper: Array
+    domain: Any = dataclasses.field(default=None, repr=False)
 
     @staticmethod
     def of(seed: Seed, failure: Failure) -> "Hull":

@@ -26,7 +26,7 @@ NEGLIGIBLE = 1e-4
 """The largest share of the mass that may lie where the density cannot be evaluated."""
 
 _PROBES = 32
-_LEVER = 16.0
+LEVER = 16.0
 
 
 def kept_range(logdensity: Staged, domain: Domain) -> tuple[Array, Array]:
@@ -115,12 +115,12 @@ def _settle(
     # The distance from where the law is singular: zero, infinity, or the next float.
     to_zero = (beyond == 0) | (spilled & (side * x < 0) & (jnp.abs(x) < 1e-12))
     to_infinity = jnp.isinf(beyond) | (spilled & (side * x > 0) & (jnp.abs(x) > 1e9))
-    levers = jnp.array([_LEVER, _LEVER**2], x.dtype)
+    levers = jnp.array([LEVER, LEVER**2], x.dtype)
     points = jnp.where(to_infinity, x / levers, beyond + (x - beyond) * levers)
     near, far = jax.vmap(logdensity)(jnp.where(to_zero, x * levers, points))
     # The mass within a distance d goes as d**power, and in a tail the mass beyond d as d**-power.
     rough, power = (
-        jnp.where(to_infinity, -1, 1) + rise / math.log(_LEVER)
+        jnp.where(to_infinity, -1, 1) + rise / math.log(LEVER)
         for rise in (near - value, far - near)
     )
     lawful = jnp.abs(rough - power) < 0.25

@@ -4,7 +4,6 @@ The tangents of a concave log-density lie above it and its chords below, so a fe
 a hat and a squeeze with no help from the user.
 """
 
-import functools
 import math
 from typing import Any, ClassVar
 
@@ -13,13 +12,13 @@ from jax import Array
 
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
 from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, without_gradient
-from jaxsample.core.floats import limits, real
-from jaxsample.core.rounding import rounding_error, tolerance
+from jaxsample.core.compiled import compiled, stopped
+from jaxsample.core.floats import real
 from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
-from jaxsample.core.status import Failure, Report, Status, first_failure, only_if, raise_if_failed
+from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
 from jaxsample.envelope import pieces
 from jaxsample.envelope.hull import REFINEMENTS, Hull, refine
+from jaxsample.envelope.implicit import attach_to_draws
 from jaxsample.envelope.lean import MAX_TRIALS, draw_one
 from jaxsample.envelope.tangents import find_seed
 
@@ -62,7 +61,8 @@ def ars(
     """Draw from a log-concave density; it cannot see a second mode that it never visits.
 
     The draws are exact if `logdensity` is concave. Every evaluation is checked against that, but
-    concavity cannot be proved from points, and one draw makes only a few.
+    concavity cannot be proved from points, and one draw makes only a few. The draws are
+    differentiable with respect to what `logdensity` closes over and to the ends of `domain`.
 
     Args:
         key: A JAX key.
@@ -95,11 +95,12 @@ def ars(
     if envelope is not None and not isinstance(envelope, Hull):
         raise TypeError(f"envelope must be info.envelope of an earlier js.ars; got {envelope!r}")
     staged = stage_scalar(logdensity, spec())
-    run = functools.partial(_ars, shape=shape)
-    remedy = "Use a score function."
-    draws, info = without_gradient("js.ars", remedy, run, key, staged, domain, init, envelope)
+    domain = domain if envelope is None else envelope.domain
+    hull = envelope and envelope.replace(domain=None)
+    draws, info = _ars(key, *stopped((staged, domain, init, hull)), shape=shape)
     raise_if_failed(info, throw)
-    return draws, info
+    info = info.replace(envelope=info.envelope.replace(domain=domain))
+    return attach_to_draws(draws, staged, domain), info
 
 
 @compiled

@@ -21,7 +21,7 @@ from jaxsample.core.accept import (
     accept_one,
     block_size,
 )
-from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_scalar, as_shape
+from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler

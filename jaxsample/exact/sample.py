@@ -24,6 +24,7 @@ from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
 from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
 from jaxsample.envelope import pieces
 from jaxsample.envelope.cells import Effort, Envelope, build, warn_if_uncertified
+from jaxsample.envelope.implicit import attach_to_draws
 
 
 class SampleInfo(Report):
@@ -66,6 +67,8 @@ def sample(
 
     It needs no bound, proposal or hint. Several modes, heavy tails, poles, jumps, gaps and narrow
     spikes are all found, because the density is bounded by interval arithmetic and not by search.
+    In one dimension the draws are differentiable, with respect to what `logdensity` closes over and
+    to the ends of `domain`.
 
     Args:
         key: A JAX key.
@@ -105,8 +108,14 @@ def sample(
             else 2**14
         )
     run = functools.partial(_sample, shape=shape, max_trials=as_count(max_trials, "max_trials", 1))
-    remedy = "Use a score function."
-    draws, info = without_gradient("js.sample", remedy, run, key, staged, domain, envelope)
+    if domain[0].ndim:
+        remedy = "Draw one coordinate at a time, or use a score function."
+        draws, info = without_gradient(
+            "js.sample on a box", remedy, run, key, staged, domain, envelope
+        )
+    else:
+        draws, info = run(key, *stopped((staged, domain, envelope)))
+        draws = attach_to_draws(draws, staged, domain)
     raise_if_failed(info, throw)
     return draws, info
 
@@ -135,7 +144,7 @@ def build_envelope(
     effort = Effort.for_draws(as_count(num_draws, "num_draws"), domain[0].size)
     envelope = _build(*stopped((staged, domain)), effort=effort)
     raise_if_failed(envelope, throw)
-    return envelope
+    return envelope.replace(domain=domain)  # the gradient of a draw reaches its ends through this
 
 
 def prepare(logdensity: LogDensity, domain: Any) -> tuple[Staged, Domain]:

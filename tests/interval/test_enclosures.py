@@ -135,9 +135,27 @@ def test_each_rule(name):
 
 @pytest.mark.parametrize(
     "family",
-    """Normal(0.5,2) Cauchy(0,1) Laplace(0,1) Exponential(2) Gamma(0.5,2) Beta(0.5,2) StudentT(3)
-    LogNormal(0,1) HalfNormal(1) HalfCauchy(1) InverseGamma(2,1) Weibull(1,2) Gumbel(0,1)
-    Logistic(0,1) Pareto(1,2) Uniform(0,1) Chi2(3) VonMises(0,2) Kumaraswamy(2,3)""".split(),
+    [
+        "Normal(0.5,2)",
+        "Cauchy(0,1)",
+        "Laplace(0,1)",
+        "Exponential(2)",
+        "Gamma(0.5,2)",
+        "Beta(0.5,2)",
+        "StudentT(3)",
+        "LogNormal(0,1)",
+        "HalfNormal(1)",
+        "HalfCauchy(1)",
+        "InverseGamma(2,1)",
+        "Weibull(1,2)",
+        "Gumbel(0,1)",
+        "Logistic(0,1)",
+        "Pareto(1,2)",
+        "Uniform(0,1)",
+        "Chi2(3)",
+        "VonMises(0,2)",
+        "Kumaraswamy(2,3)",
+    ],
 )
 def test_numpyro(family):
     name, arguments = family.rstrip(")").split("(")

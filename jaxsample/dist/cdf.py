@@ -1,0 +1,130 @@
+"""A distribution from its CDF, by the generalised inverse inf{x : F(x) >= u}."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
+from jaxsample.core.bits import Stream
+from jaxsample.core.compiled import compiled, stopped, without_gradient
+from jaxsample.core.floats import halfway, limits, step
+from jaxsample.core.staging import Staged, spec, stage_scalar
+from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed
+
+
+def from_cdf(cdf: Callable[[Array], Any], *, domain: Domain = WHOLE_LINE, throw: bool = True) -> "Inverted":
+    """The distribution with this CDF, which may have jumps and flat stretches.
+
+    Each quantile is found by bisection in the order of the floats: 32 evaluations of `cdf`, or 64
+    in float64, whatever the scale.
+
+    Args:
+        cdf: A scalar in, P(X <= x) out. It must never fall, and must reach 0 and 1.
+        domain: `(lower, upper)`, ends included, so that an atom may sit on one.
+        throw: Whether a failure raises, where it can.
+
+    Raises:
+        SamplingError: `BAD_PARAMETER` if `cdf` is seen not to be one; `NAN_DENSITY`.
+
+    >>> censored = js.dist.from_cdf(lambda x: jnp.where(x < 2, x / 4, 1), domain=(0, 2))
+    >>> print(censored.icdf(jnp.array([0.25, 0.75])))
+    [1. 2.]
+    """
+    staged, domain = stage_scalar(cdf, spec(), "cdf"), as_domain(domain, scalar=True)
+    dist = Inverted(staged, domain, status=_examine(*stopped((staged, domain))))
+    raise_if_failed(dist, throw)
+    return dist
+
+
+class Inverted(Report):
+    """What `from_cdf` returns."""
+
+    function: Staged = dataclasses.field(repr=False)
+    support: Domain
+
+    _messages: ClassVar = {
+        Status.BAD_PARAMETER: "cdf must rise from 0 to 1 over the domain, and never fall.",
+        Status.NAN_DENSITY: "cdf is NaN where there is mass. Declare the support with domain=.",
+    }
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        """Draws."""
+        return self.icdf(_uniform(as_key(key), shape=as_shape(shape)))
+
+    def icdf(self, u: Any) -> Array:
+        """The least float whose CDF reaches `u`."""
+        remedy = "js.dist.from_logdensity has one."
+        x = without_gradient("from_cdf", remedy, _invert, self.function, self.support, as_real(u, "u"))
+        return only_if(self.status == 0, x)
+
+    def cdf(self, x: Any) -> Array:
+        """P(X <= x), elementwise."""
+        return _cdf(self.function, self.support, as_real(x, "x"))
+
+    def log_prob(self, x: Any) -> Array:
+        """The logarithm of the CDF's slope: the density of the part that has no atoms."""
+        x = jnp.asarray(as_real(x, "x"))
+        return jnp.log(jax.jvp(self.cdf, (x,), (jnp.ones_like(x),))[1])
+
+    def _truncated(self, lower: Array, upper: Array, throw: bool) -> "Inverted":
+        start = self.cdf(lower + stopped(step(stopped(lower), -1) - lower) * jnp.isfinite(lower).astype(lower.dtype))
+        start = jnp.where(jnp.isinf(lower), 0, start)
+        mass = self.cdf(upper) - start
+        cdf = jax.tree_util.Partial(_rescaled, self, start, mass)
+        dist = from_cdf(cdf, domain=(lower, upper), throw=False)
+        # Two values of a CDF near 1 say little about the mass between them.
+        coarse = stopped(mass < 1000 * limits().eps * start)
+        dist = dist.replace(status=first_failure(self.status, (coarse, Status.PRECISION_LOSS), dist.status))
+        raise_if_failed(dist, throw)
+        return dist
+
+
+def _rescaled(dist: Inverted, start: Array, mass: Array, x: Array) -> Array:
+    return (dist.cdf(x) - start) / mass
+
+
+@compiled
+def _uniform(key: Array, *, shape: tuple[int, ...]) -> Array:
+    return Stream.of(key).uniform(0, shape)
+
+
+def _at(function: Staged, x: Array) -> Array:
+    return function.map(x.ravel()).reshape(x.shape)
+
+
+@compiled
+def _cdf(function: Staged, domain: Domain, x: Array) -> Array:
+    below, above = (x < domain[0]) | (x == -jnp.inf), x >= domain[1]
+    inside = _at(function, jnp.where(below | above, halfway(*stopped(domain)), x))
+    return jnp.where(below, 0, jnp.where(above, 1, inside))
+
+
+@compiled
+def _invert(function: Staged, domain: Domain, u: Array) -> Array:
+    lower, upper = (jnp.clip(end, -limits().max, limits().max) for end in domain)
+
+    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = halfway(*ends)
+        value = _at(function, middle)
+        # A NaN is taken for overflow at the rim: the CDF is 1 far to the right and 0 to the left.
+        reached = jnp.where(jnp.isnan(value), middle > 0, value >= jnp.maximum(u, limits().tiny))
+        reached &= middle > ends[0]
+        return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])
+
+    start = jnp.full_like(u, step(lower, -1)), jnp.full_like(u, upper)
+    return only_if((u >= 0) & (u <= 1), lax.fori_loop(0, limits().bits + 1, halve, start)[1])
+
+
+@compiled
+def _examine(function: Staged, domain: Domain) -> Array:
+    u = jnp.linspace(1e-4, 1 - 1e-4, 129, dtype=limits().dtype)
+    x = _invert(function, domain, u)
+    points = jnp.concatenate([jnp.stack([x[:-1], x[:-1] / 2 + x[1:] / 2], 1).ravel(), x[-1:]])
+    values = _at(function, jnp.append(points, jnp.minimum(domain[1], limits().max)))
+    wrong = jnp.any(values[1:] < values[:-1] - 1e-4) | jnp.any(values > 1 + 1e-4) | (values[-2] < u[-1])
+    wrong |= (x[0] <= -limits().max) | ~(domain[0] < domain[1])
+    return first_failure((jnp.any(jnp.isnan(values[:-1])), Status.NAN_DENSITY), (wrong, Status.BAD_PARAMETER))

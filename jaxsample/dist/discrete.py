@@ -1,0 +1,284 @@
+"""Distributions on a finite set or on the integers."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsample.core.arguments import Domain, Shape, as_domain, as_key, as_real, as_shape
+from jaxsample.core.bits import Stream, to_uniform
+from jaxsample.core.compiled import compiled, stopped, without_gradient
+from jaxsample.core.floats import limits, real, step
+from jaxsample.core.record import is_concrete
+from jaxsample.core.reductions import take
+from jaxsample.core.staging import one_float, spec, stage
+from jaxsample.core.status import Failure, Report, Status, first_failure, only_if, raise_if_failed
+from jaxsample.core.weights import Alias, cumulate, relative_weights
+from jaxsample.dist.numeric import Numeric, alias_of, draw_from_table
+from jaxsample.envelope.cells import warn_if_uncertified
+from jaxsample.envelope.quantiles import Quantiles, default_resolution, tabulate
+
+_REMEDY = "Use a score function: log_prob is differentiable."
+
+
+def from_weights(
+    weights: Any = None, *, log_weights: Any = None, values: Any = None, throw: bool = True
+) -> "Weighted":
+    """The distribution that gives `values[i]`, or else `i`, with probability in proportion to `weights[i]`.
+
+    An alias table makes each draw take constant time. It is right in float32 for ten million
+    weights, and for weights many orders of magnitude apart; a zero weight is never drawn.
+
+    Args:
+        weights: A vector of non-negative numbers.
+        log_weights: Their logarithms, in place of `weights`.
+        values: An array, or a pytree of arrays, with one row for each weight.
+        throw: Whether a failure raises, where it can.
+
+    Raises:
+        SamplingError: `BAD_PARAMETER` for a negative, infinite or NaN weight; `NO_MASS`.
+
+    >>> die = js.dist.from_weights([1, 0, 3], values=[10, 20, 30])
+    >>> print(die.cdf(25))
+    0.25
+    """
+    if (weights is None) == (log_weights is None):
+        raise TypeError("give either weights or log_weights")
+    name = "weights" if log_weights is None else "log_weights"
+    given = as_real(weights if log_weights is None else log_weights, name)
+    if given.ndim != 1 or not given.size:
+        raise ValueError(f"{name} must be a vector with at least one entry, not of shape {given.shape}")
+    if values is not None:
+        is_array = isinstance(values, list | range) or (isinstance(values, tuple) and np.isscalar(values[0]))
+        values = jax.tree.map(jnp.asarray, jnp.asarray(values) if is_array else values)
+        if any(leaf.shape[:1] != given.shape for leaf in jax.tree.leaves(values)):
+            raise ValueError(f"values must have one row for each of the {given.size} weights")
+    dist = _weighted(given, values, logs=log_weights is not None)
+    raise_if_failed(dist, throw)
+    return dist
+
+
+@compiled
+def _weighted(given: Array, values: Any, *, logs: bool) -> "Weighted":
+    weights, status = relative_weights(stopped(given), logs)
+    top = stopped(jnp.max(given))
+    if logs:
+        log_probs = given - top - jnp.log(jnp.sum(jnp.exp(given - top)))
+    else:  # the stand-in keeps a zero weight's infinite slope out of the gradient
+        log_probs = jnp.log(jnp.where(given == 0, top, given) / top) - jnp.log(jnp.sum(given / top))
+        log_probs = jnp.where(given == 0, -jnp.inf, log_probs)
+    return Weighted(only_if(status == 0, log_probs), values, Alias.of(weights), status=status)
+
+
+class Weighted(Report):
+    """What `from_weights` returns.
+
+    Attributes:
+        log_probs: The normalised log-weights.
+        values: What they are the weights of; `None` for their own indices.
+    """
+
+    log_probs: Array
+    values: Any
+    alias: Alias = dataclasses.field(repr=False)
+
+    _messages: ClassVar = {
+        Status.BAD_PARAMETER: "a weight is negative, infinite or NaN.",
+        Status.NO_MASS: "every weight is zero. Pass log_weights= if they have underflowed.",
+    }
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        """The least and the greatest value."""
+        if self.values is None:
+            return 0, self.log_probs.shape[-1] - 1
+        return jax.tree.map(jnp.min, self.values), jax.tree.map(jnp.max, self.values)
+
+    def sample(self, key: Array, shape: Shape = ()) -> Any:
+        """Draws, in constant time each."""
+        return self._rows(_index(as_key(key), stopped(self.alias), shape=as_shape(shape)))
+
+    def log_prob(self, x: Any) -> Array:
+        """The log-probability of each `x`. With `values`, it takes time in proportion to them."""
+        if self.values is None:
+            return _log_prob_of_index(self.log_probs, jnp.asarray(x))
+        return _log_prob_of_value(self.log_probs, self.values, jnp.asarray(x) if isinstance(x, list) else x)
+
+    def cdf(self, x: Any) -> Array:
+        """P(X <= x), for scalar values."""
+        _, values, below = _in_order(self.log_probs, self._scalars())
+        x = jnp.asarray(as_real(x, "x"))
+        return jnp.where(jnp.isnan(x), x, below[jnp.searchsorted(values.astype(real()), x, side="right")])
+
+    def icdf(self, u: Any) -> Array:
+        """The least value whose CDF reaches `u`."""
+        order, _, below = stopped(_in_order(self.log_probs, self._scalars()))
+        u = jnp.asarray(as_real(u, "u"))
+        rank = jnp.searchsorted(below[1:], jnp.maximum(u, limits().tiny), side="left")
+        return only_if((u >= 0) & (u <= 1), self._rows(take(order, rank)))
+
+    def _scalars(self) -> Array:
+        values = jnp.arange(self.log_probs.size) if self.values is None else self.values
+        if getattr(values, "ndim", None) != 1:
+            raise TypeError("values must be scalars to be put in order")
+        return values
+
+    def _rows(self, index: Array) -> Any:
+        if self.values is None:
+            return only_if(self.status == 0, index.astype(int))
+        rows = jax.tree.map(lambda leaf: take(leaf, index), self.values)
+        # Moving a value moves its draws; moving a weight does not, and must not pass for zero.
+        zeros = without_gradient("A draw from weights", _REMEDY, _zeros, stopped(rows), self.log_probs)
+        rows = rows if is_concrete(self.log_probs) else jax.tree.map(jnp.add, rows, zeros)
+        return only_if(self.status == 0, rows)
+
+    def _truncated(self, lower: Array, upper: Array, throw: bool) -> "Weighted":
+        values = self._scalars().astype(real())
+        kept = jnp.where((lower <= values) & (values <= upper), self.log_probs, -jnp.inf)
+        return from_weights(log_weights=kept, values=self.values, throw=throw)
+
+
+def _zeros(like: Any, _: Array) -> Any:
+    return jax.tree.map(jnp.zeros_like, like)
+
+
+@compiled
+def _index(key: Array, alias: Alias, *, shape: tuple[int, ...]) -> Array:
+    first, second = Stream.of(key).words(0, shape)
+    return alias.index(first, to_uniform(second))
+
+
+@compiled
+def _log_prob_of_index(log_probs: Array, x: Array) -> Array:
+    index = x.astype(int)
+    known = (index >= 0) & (index < log_probs.size) & (index.astype(x.dtype) == x)
+    return jnp.where(known, take(log_probs, index), -jnp.inf)
+
+
+@compiled
+def _log_prob_of_value(log_probs: Array, values: Any, x: Any) -> Array:
+    def matches(leaf: Array, point: Array) -> Array:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            same = jnp.expand_dims(point, point.ndim - leaf.ndim + 1) == leaf
+        return jnp.all(same, axis=range(1 - leaf.ndim, 0))
+
+    same = jax.tree.reduce(jnp.logical_and, jax.tree.map(matches, values, x))
+    return jax.nn.logsumexp(jnp.broadcast_to(log_probs, same.shape), axis=-1, where=same)
+
+
+@compiled
+def _in_order(log_probs: Array, values: Array) -> tuple[Array, Array, Array]:
+    order = jnp.argsort(values)
+    probs = jnp.exp(log_probs[order])
+    exact = cumulate(stopped(probs), 2**31).value(probs.dtype) * 2.0**-31
+    # The fixed-point sum gives the value, and the float sum only the gradient.
+    return order, values[order], jnp.pad(exact + jnp.cumsum(probs - stopped(probs)), (1, 0))
+
+
+def from_logpmf(
+    logpmf: Callable[[Array], Any], *, domain: Domain = (-np.inf, np.inf), throw: bool = True
+) -> "Lattice":
+    """The distribution on the integers with this unnormalised log-probability.
+
+    The integers that hold most mass are enumerated, and the rest are integrated in runs, so the
+    support may be infinite and the mass anywhere in it.
+
+    Args:
+        logpmf: An integer in, its log-probability out. It is given the integer as a float, so that
+            squares cannot overflow; or as an integer, if it uses it as one, say as an index.
+        domain: `(lower, upper)`, ends included; either may be infinite.
+        throw: Whether a failure raises, where it can.
+
+    Raises:
+        SamplingError: As `js.sample` does, and `PRECISION_LOSS` for mass beyond the integer type.
+
+    >>> poisson = lambda k: k * jnp.log(3.0) - jax.scipy.special.gammaln(k + 1)
+    >>> print(f"{js.dist.from_logpmf(poisson, domain=(0, jnp.inf)).log_normalizer:.4f}")
+    3.0000
+    """
+    if not callable(logpmf):
+        raise TypeError(f"logpmf must be a function of one integer; got {logpmf!r}")
+    lower, upper = as_domain(domain, scalar=True, closed=True)
+    ends = jnp.ceil(lower), jnp.floor(upper) + 1
+    smooth, stairs = (stage(_at_integer, logpmf, spec(), options=(f,)) for f in (False, True))
+    warn_if_uncertified(smooth)
+    table = tabulate(*stopped((stairs, ends, smooth)), resolution=default_resolution(), size=2**12)
+    table = _within_integers(table)
+    report = {"status": table.status, "point": table.point}
+    dist = Lattice(Numeric(stairs, stopped(ends), table, alias_of(table.mass), **report), **report)
+    raise_if_failed(dist, throw)
+    return dist
+
+
+def _at_integer(logpmf: Any, x: Array, floor: bool) -> Array:
+    x = jnp.floor(x) if floor else x
+    try:
+        return one_float(logpmf(x), "logpmf")
+    except (TypeError, IndexError):
+        return one_float(logpmf(jnp.floor(x).astype(int)), "logpmf")
+
+
+@compiled
+def _within_integers(table: Quantiles) -> Quantiles:
+    size = jnp.maximum(jnp.abs(table.lower), jnp.abs(table.upper))
+    beyond = jnp.sum(jnp.where(size > float(jnp.iinfo(jnp.result_type(int)).max), table.mass, 0))
+    status, point = Failure(table.status, table.point).unless_failed(
+        first_failure((beyond > 1e-6, Status.PRECISION_LOSS)), jnp.nan * beyond
+    )
+    return table.replace(status=status, point=point)
+
+
+class Lattice(Report):
+    """What `from_logpmf` returns. It rests on the density that is `pmf(k)` on each `[k, k + 1)`."""
+
+    stairs: Numeric
+
+    _messages: ClassVar = Quantiles._messages
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The least and the greatest integer, as floats."""
+        return self.stairs.support[0], self.stairs.support[1] - 1
+
+    @property
+    def u_error(self) -> Array:
+        """An estimate of the largest error in the CDF."""
+        return self.stairs.u_error
+
+    @property
+    def log_normalizer(self) -> Array:
+        """The logarithm of the sum of exp(logpmf)."""
+        return self.stairs.log_normalizer
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        """Integer draws."""
+        tables = stopped((self.stairs.table, self.stairs.alias))
+        return self._floor(draw_from_table(as_key(key), *tables, shape=as_shape(shape)))
+
+    def log_prob(self, k: Any) -> Array:
+        """The normalised log-probability, elementwise."""
+        k = jnp.asarray(as_real(k, "k"))
+        return jnp.where(jnp.floor(k) < k, -jnp.inf, self.stairs.log_prob(step(jnp.floor(k), 1)))
+
+    def cdf(self, k: Any) -> Array:
+        """P(X <= k), elementwise."""
+        return self.stairs.cdf(step(jnp.floor(as_real(k, "k")) + 1, -1))
+
+    def icdf(self, u: Any) -> Array:
+        """The least integer whose CDF reaches `u`."""
+        return self._floor(stopped(self.stairs).icdf(stopped(u)))
+
+    def expect(self, fn: Callable[[Array], Any]) -> Any:
+        """The mean of `fn(k)`, where `k` is an integer held as a float."""
+        return self.stairs.expect(lambda x: fn(jnp.floor(x)))
+
+    def mean(self) -> Array:
+        """The mean."""
+        return self.stairs.expect(jnp.floor)
+
+    def _floor(self, x: Array) -> Array:
+        return only_if(~jnp.isnan(x) & (self.status == 0), jnp.floor(x).astype(int))

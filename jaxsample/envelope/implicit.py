@@ -1,0 +1,191 @@
+"""Derivatives of a one-dimensional law with respect to its parameters and its domain's ends.
+
+A draw keeps its quantile as the parameters move, so dx = -dF(x) / f(x) (Figurnov, Mohamed and
+Mnih 2018), and dF is an integral of the score, taken here on a table of quantiles. All of it runs
+inside `custom_jvp` rules, so it costs nothing unless a derivative is asked for.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxsample.core.arguments import Domain
+from jaxsample.core.compiled import canonical, compiled, without_gradient
+from jaxsample.core.floats import limits, step
+from jaxsample.core.record import Record, is_concrete
+from jaxsample.core.reductions import take
+from jaxsample.core.staging import Staged
+from jaxsample.envelope.hazards import HAZARDS, hazard
+from jaxsample.envelope.quantiles import (
+    Quantiles,
+    default_resolution,
+    gauss,
+    tabulate,
+    weighted_sum,
+)
+from jaxsample.envelope.rim import LEVER
+
+
+class Motion(Record):
+    """A law, and a direction in which its parameters and ends move. Linear in that direction."""
+
+    table: Quantiles
+    logdensity: Staged
+    domain: Domain
+    arrays: list[Array | None]  # the tangents of the density's arrays; `None` is zero
+    ends: tuple[Array | None, Array | None]
+
+    def score(self, x: Array) -> Array:
+        """The derivative of the unnormalised log-density at fixed points."""
+        moving = {i: t for i, t in enumerate(self.arrays) if t is not None}
+
+        def at(changed: dict[int, Array]) -> Array:
+            fn = self.logdensity.replace(
+                arrays=[changed.get(i, a) for i, a in enumerate(self.logdensity.arrays)]
+            )
+            return fn.map(x.ravel(), jax.checkpoint(fn)).reshape(x.shape)
+
+        return jax.jvp(at, ({i: self.logdensity.arrays[i] for i in moving},), (moving,))[1]
+
+    def density(self, x: Array) -> Array:
+        value = self.logdensity.map(x.ravel()).reshape(x.shape)
+        return jnp.exp(value - self.table.log_normalizer)
+
+    def scores(self) -> tuple[Array, Array, Array]:
+        """The table's nodes, their weights within a cell, and the score at each."""
+        table = self.table
+        x, weights = table.nodes()
+        # The mass of an atom lies nearer its pole than any float, where the score goes on growing
+        # as the logarithm of the distance; its mean follows from the score a little further in.
+        atom, here = (table.power > 0) & (table.mass > 0), x[:, 0]
+        inward = jnp.where(jnp.roll(table.lower, -1) == table.lower, 1, -1).astype(int)
+        inward = jnp.where(jnp.roll(table.upper, 1) == table.upper, -1, inward)
+        further = jnp.where(
+            jnp.abs(here) < 1e-12, here * LEVER, step(here, (int(LEVER) - 1) * inward)
+        )
+        score = self.score(jnp.column_stack([x, jnp.where(atom, further, here)]))
+        lever = jnp.where(atom, 1 / (jnp.where(atom, table.power, 1) * math.log(LEVER)), 0)
+        return x, weights, score[:, :-1] + (lever * (score[:, 0] - score[:, -1]))[:, None]
+
+    def inflows(self) -> list[tuple[Array, Array]]:
+        """For each end, a point beside it and the probability that comes in as it moves."""
+        safe, flows = self.table.icdf(jnp.full((), 0.5, limits().dtype)), []
+        for end, tangent, inward in zip(self.domain, self.ends, (1, -1), strict=True):
+            density = self.density(step(end, inward))
+            counts = jnp.isfinite(end) & jnp.isfinite(density) & (density > 0)
+            flow = (
+                0 * safe if tangent is None else -inward * jnp.where(counts, density, 0) * tangent
+            )
+            flows.append((jnp.where(counts, step(end, inward), safe), flow))
+        return flows
+
+    def log_normalizer(self) -> Array:
+        _, weights, score = self.scores()
+        inside = jnp.sum(self.table.mass[:, None] * weights[None, :] * score)
+        return inside + sum(flow for _, flow in self.inflows())
+
+    def cdf(self, x: Array) -> Array:
+        table, (_, weights, score) = self.table, self.scores()
+        (_, from_below), (_, from_above) = self.inflows()
+        change = table.mass[:, None] * (score - self.log_normalizer())
+        cells = jnp.sum(change * weights[None, :], axis=1)
+        # Each tail is summed from its own end, so that it keeps its relative precision.
+        left = from_below + jnp.pad(jnp.cumsum(cells), (1, 0))[:-1]
+        right = -from_above - lax.cumsum(cells, reverse=True)
+        cell, v = table.find(x)
+        total = take(jnp.where(table.below[:-1] < 0.5, left, right), cell)
+        for k, weight in enumerate(_partial_weights()):
+            total += jnp.polyval(weight, 2 * v - 1) * take(change[:, k], cell)
+        return jnp.where((self.domain[0] < x) & (x < self.domain[1]), 1, 0).astype(x.dtype) * total
+
+    def quantile(self, x: Array) -> Array:
+        return -self.cdf(x) / self.density(x)
+
+    def expect(self, fn: Callable[[Array], Any]) -> Any:
+        (x, weights, score), mean = self.scores(), self.table.expect(fn)
+        flows = self.inflows()
+        points = jnp.concatenate([x.ravel(), jnp.stack([point for point, _ in flows])])
+        inside = (self.table.mass[:, None] * weights[None, :] * score).ravel()
+        change = jnp.concatenate([inside, jnp.stack([flow for _, flow in flows])])
+        centred = jax.tree.map(lambda y, m: y.astype(m.dtype) - m[None], jax.vmap(fn)(points), mean)
+        return jax.tree.map(lambda y: weighted_sum(change, y), centred)
+
+
+def _partial_weights() -> list[np.ndarray]:
+    """For each Gauss point, its weight in an integral from 0 to `v`, as a polynomial in 2v - 1."""
+    z = 2 * gauss()[0].astype(float) - 1
+    integrals = [np.polyint(basis) / 2 for basis in np.linalg.inv(np.vander(z)).T]
+    return [np.polyadd(p, [-np.polyval(p, -1)]).astype(limits().dtype) for p in integrals]
+
+
+def attach(
+    value: Any,
+    rule: Callable[..., Any],
+    logdensity: Staged,
+    domain: Domain,
+    table: Quantiles | None,
+    *args: Any,
+) -> Any:
+    """`value`, with the derivative `rule(motion, *args)`. With no `table`, one is built if needed."""
+    if is_concrete((logdensity, domain)):
+        return value
+    return _attach(rule, *canonical((value, logdensity, domain, table, args)))
+
+
+def attach_to_draws(x: Array, logdensity: Staged, domain: Domain) -> Array:
+    """Draws, with their implicit gradient."""
+    return attach(x, Motion.quantile, logdensity, domain, None, x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(
+    rule: Any, value: Any, logdensity: Staged, domain: Domain, table: Any, args: Any
+) -> Any:
+    return value
+
+
+def _attach_jvp(rule: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    value, logdensity, domain, table, args = primals
+
+    def real(t: Any) -> Any:
+        return None if isinstance(t, SymbolicZero) or t.dtype == jax.dtypes.float0 else t
+
+    arrays, ends = [real(t) for t in tangents[1].arrays], tuple(real(t) for t in tangents[2])
+    moving = tuple(t is not None for t in arrays)
+
+    def prepare(logdensity: Staged, domain: Domain, table: Any) -> tuple[Quantiles, Array]:
+        if table is None:
+            table = tabulate(
+                logdensity, domain, None, resolution=default_resolution() ** 0.8, size=512
+            )
+        return table, hazard(
+            table, logdensity, domain, moving=moving, draws=rule is Motion.quantile
+        )
+
+    remedy = "Only first derivatives are implemented."
+    table, danger = without_gradient(
+        "The gradient of a draw", remedy, prepare, logdensity, domain, table
+    )
+    if is_concrete(danger) and danger != 0 and int(danger) in HAZARDS:
+        raise ValueError(HAZARDS[int(danger)])
+    own = jax.tree.map(
+        lambda t, y: jnp.zeros_like(y) if isinstance(t, SymbolicZero) else t, tangents[0], value
+    )
+    change = _change(Motion(table, logdensity, domain, arrays, ends), args, danger, rule=rule)  # type: ignore[arg-type]
+    return _attach(rule, *primals), jax.tree.map(jnp.add, own, change)
+
+
+_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+@compiled
+def _change(motion: Motion, args: Any, danger: Array, *, rule: Any) -> Any:
+    spoil = jnp.where(danger == 0, 1, jnp.nan).astype(limits().dtype)
+    return jax.tree.map(lambda t: t * spoil, rule(motion, *args))

@@ -1,0 +1,184 @@
+"""A table of a density's quantile function: certified cells, each with its polynomial."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsample.core.arguments import Domain
+from jaxsample.core.compiled import compiled
+from jaxsample.core.floats import limits
+from jaxsample.core.reductions import take
+from jaxsample.core.rounding import rounding_error
+from jaxsample.core.staging import Staged
+from jaxsample.core.status import Failure, Report, Status, first_failure
+from jaxsample.core.weights import Fixed, cumulate
+from jaxsample.envelope.cells import Effort, build
+from jaxsample.envelope.fit import curve, degree, fit, shortfall, uncurve
+from jaxsample.envelope.subdivide import log_volume
+
+
+class Quantiles(Report):
+    """Cells in order, the empty ones last.
+
+    Attributes:
+        lower: Each cell's least float; infinite for an empty slot.
+        upper: Its greatest.
+        width: Their difference, rounded down.
+        bend: The coefficients of its polynomial.
+        mass: Its probability.
+        below: The probability before it, and one more entry, which is 1.
+        above: The probability after it.
+        power: For an atom at a pole, the power law of the mass there; otherwise 0.
+        log_normalizer: The logarithm of the density's integral.
+        u_error: An estimate of the largest |F(icdf(u)) - u|.
+        certified: Whether it is proved that no mass was missed.
+    """
+
+    lower: Array = dataclasses.field(repr=False)
+    upper: Array = dataclasses.field(repr=False)
+    width: Array = dataclasses.field(repr=False)
+    bend: tuple[Array, ...] = dataclasses.field(repr=False)
+    mass: Array = dataclasses.field(repr=False)
+    below: Array = dataclasses.field(repr=False)
+    above: Array = dataclasses.field(repr=False)
+    power: Array = dataclasses.field(repr=False)
+    log_normalizer: Array
+    u_error: Array
+    certified: Array
+
+    _messages: ClassVar = {
+        Status.OUT_OF_TRIALS: "the density has more detail than the table has room for. Narrow "
+        "domain=, ask for a smaller u_resolution=, which makes the table larger, or use js.sample."
+    }
+
+    def place(self, cell: Array, v: Any) -> Array:
+        """The point with the share `v` of a cell's mass below it."""
+        t = curve([take(c, cell) for c in self.bend], v)
+        return take(self.lower, cell) + take(self.width, cell) * t
+
+    def find(self, x: Array) -> tuple[Array, Array]:
+        """The last cell that starts at or before `x`, and the share of its mass up to `x`."""
+        cell = jnp.searchsorted(self.lower, jnp.minimum(x, limits().max), side="right") - 1
+        lower, width = take(self.lower, cell), take(self.width, cell)
+        t = jnp.where(x >= take(self.upper, cell), 1, jnp.where(x > lower, (x - lower) / width, 0))
+        return jnp.maximum(cell, 0), uncurve([take(c, cell) for c in self.bend], jnp.clip(t, 0, 1))
+
+    def cdf(self, x: Array) -> Array:
+        cell, v = self.find(x)
+        start, end = take(self.below, cell), take(self.below, cell + 1)
+        return jnp.where(jnp.isnan(x), x, jnp.minimum(start + v * (end - start), end))
+
+    def icdf(self, u: Array) -> Array:
+        first = jnp.sum(self.below == 0, dtype=jnp.int32) - 1
+        cell = jnp.maximum(jnp.searchsorted(self.below, u, side="left") - 1, first)
+        start, end = take(self.below, cell), take(self.below, cell + 1)
+        # On this grid each step of the polynomial is larger than its rounding, so it is monotone.
+        grid = 2.0 ** (limits().nmant - 3)
+        x = self.place(cell, jnp.round(jnp.clip((u - start) / (end - start), 0, 1) * grid) / grid)
+        return jnp.where((u >= 0) & (u <= 1), x, jnp.nan)
+
+    def nodes(self, panels: int = 1) -> tuple[Array, Array]:
+        """Gauss-Legendre points, a row for each cell, and weights that sum to 1 along a row.
+
+        Empty cells borrow the points of the heaviest, so that every point is in the support.
+        """
+        v, weights = gauss(panels)
+        cell = jnp.where(self.mass > 0, jnp.arange(self.mass.size), jnp.argmax(self.mass))
+        return self.place(cell[:, None], v[None, :]), jnp.asarray(weights)
+
+    def expect(self, fn: Callable[[Array], Any], panels: int = 16) -> Any:
+        """The mean of a function of one point."""
+        x, weights = self.nodes(panels)
+
+        def panel(total: Any, part: tuple[Array, Array]) -> tuple[Any, None]:
+            values, share = jax.vmap(fn)(part[0]), self.mass * part[1]
+            return jax.tree.map(lambda t, y: t + weighted_sum(share, y), total, values), None
+
+        like = jax.eval_shape(fn, x[0, 0])
+        zero = jax.tree.map(lambda y: jnp.zeros(y.shape, x.dtype), like)
+        total = lax.scan(panel, zero, (x.T, weights))[0]
+        return jax.tree.map(lambda y: jnp.where(self.status == 0, y, jnp.nan), total)
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """The sum along the first axis."""
+    return jnp.sum(
+        lax.broadcast_in_dim(weights, values.shape, (0,)) * values.astype(weights.dtype), 0
+    )
+
+
+def gauss(panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """A composite Gauss-Legendre rule on [0, 1]."""
+    z, weights = np.polynomial.legendre.leggauss(degree() + 1)
+    v = (np.arange(panels)[:, None] + (z[None, :] + 1) / 2).ravel() / panels
+    return v.astype(limits().dtype), np.tile(weights / 2 / panels, panels).astype(limits().dtype)
+
+
+def default_resolution() -> float:
+    return 1e-6 if limits().bits == 32 else 1e-10
+
+
+@compiled
+def tabulate(
+    logdensity: Staged, domain: Domain, lattice: Staged | None, *, resolution: float, size: int
+) -> Quantiles:
+    """The table of a staged density. `lattice` is as for `build`."""
+
+    def judge(lower: Array, upper: Array, *bounds: Array) -> Array:
+        share = shortfall(fit(logdensity, lower, upper), *bounds)
+        # No split can undo the rounding of x itself.
+        grain = jnp.exp(log_volume(upper, upper) - log_volume(lower, upper))
+        return jnp.where(share > grain / 4, share, 0)
+
+    envelope = build(logdensity, domain, Effort(size, 0.0, resolution / 2), judge, lattice)
+    cells, atoms = envelope.pieces, envelope.powers.size
+    live, is_atom = cells.log_mass > -jnp.inf, jnp.arange(size) >= size - atoms
+
+    def measure(cell: tuple[Array, Array]) -> Any:
+        middle = cell[0] / 2 + cell[1] / 2
+        grain = log_volume(middle, middle)
+        return fit(logdensity, *cell), log_volume(*cell), grain, rounding_error(logdensity, middle)
+
+    found, volume, grain, noise = logdensity.map((cells.lower, cells.upper), measure)
+    log_mass = jnp.where(
+        live, jnp.where(is_atom, cells.log_mass, found.log_mean + volume), -jnp.inf
+    )
+    top = jnp.max(log_mass)
+    relative = jnp.exp(log_mass - top)
+    total = jnp.sum(relative)
+    mass, log_normalizer = relative / total, top + jnp.log(total)
+
+    def share(log: Array) -> Array:
+        return jnp.where(live, jnp.exp(log - log_normalizer), 0)
+
+    # A pole's atom puts all its mass on one float, and any other float has its own share.
+    coarsest = jnp.where(is_atom, mass, share(found.highest + grain) / 2 * (lattice is None))
+    u_error = jnp.max(found.error * share(found.highest + volume) + coarsest) + limits().eps
+    u_error += jnp.sqrt(jnp.sum((mass * noise) ** 2)) / 3
+    doubt = shortfall(found, cells.log_hat, cells.log_squeeze, noise) * share(cells.log_mass)
+    unresolved = (cells.lower < cells.upper) & (doubt > 1e-2 + 8 * coarsest)
+    status, point = Failure(envelope.status, envelope.point).unless_failed(
+        first_failure((jnp.any(unresolved), Status.OUT_OF_TRIALS)),
+        cells.lower[jnp.argmax(unresolved)],
+    )
+
+    lower, upper = (jnp.where(mass > 0, end, jnp.inf) for end in (cells.lower, cells.upper))
+    power = jnp.where(live, jnp.pad(envelope.powers, (size - atoms, 0)), 0)
+    lower, upper, mass, power, *bend = lax.sort(
+        (lower, upper, mass, power, *found.bend), num_keys=2
+    )
+    sums = cumulate(mass, 2**31)
+    below = jnp.pad(sums.value(mass.dtype), (1, 0)) * 2.0**-31
+    above = Fixed(jnp.uint32(2**31), jnp.uint32(0)).minus(sums).value(mass.dtype) * 2.0**-31
+    width = jnp.where(mass > 0, (upper - lower) * (1 - 8 * limits().eps), 0)
+    failed = jnp.where(status == 0, 0, math.nan).astype(mass.dtype)
+    return Quantiles(
+        lower, upper, width + failed, tuple(bend), mass, below + failed, above, power,
+        log_normalizer + failed, u_error + failed, envelope.certified, status=status, point=point,
+    )  # fmt: skip

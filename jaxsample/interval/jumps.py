@@ -1,0 +1,64 @@
+"""Whether a function may have a jump whose place depends on its parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxsample.core.graph import Graph, Node, Value, flatten
+from jaxsample.core.staging import Staged
+
+_STEPS = {"floor", "ceil", "round", "sign", "rem"}
+_CONTINUOUS = {
+    "logaddexp",
+    "xlogy",
+    "xlog1py",
+    "log_ndtr",
+    "ndtr",
+    "betaln",
+    "logsumexp_impl",
+    "ndtri",
+}
+
+
+def may_move_a_jump(fn: Staged, moving: Sequence[bool]) -> bool:
+    """Whether a comparison or a rounding depends on both the point and a `moving` array."""
+    count = len(fn.program.jaxpr.jaxpr.invars)
+    return _meet(
+        _graph(fn.program.jaxpr, count), [{"array"} if m else set() for m in moving] + [{"point"}]
+    )
+
+
+def _graph(jaxpr: Any, count: int) -> Graph:
+    return flatten(jaxpr, [True] * count, lambda name, _: name in _CONTINUOUS)
+
+
+def _meet(graph: Graph, sources: list[set[str]]) -> bool:
+    reaches: dict[Value, set[str]] = dict(zip(graph.inputs, sources, strict=True))
+    for node in graph.needed():
+        inputs = [reaches.get(value, set()) for value in node.inputs]
+        together = set().union(*inputs)
+        reaches.update(dict.fromkeys(node.outputs, together))
+        if len(together) < 2:
+            continue
+        if node.name == "cond":
+            if any(_meet(_graph(b, len(inputs) - 1), inputs[1:]) for b in node.params["branches"]):
+                return True
+        elif node.name in _STEPS or node.name in ("scan", "while") or _decides(node, inputs):
+            return True
+    return False
+
+
+def _decides(node: Node, inputs: list[set[str]]) -> bool:
+    """Whether floats that carry both dependences become booleans or integers."""
+
+    def is_float(value: Value) -> bool:
+        return bool(jnp.issubdtype(value.aval.dtype, jnp.floating))
+
+    floats = set().union(
+        *(s for s, value in zip(inputs, node.inputs, strict=True) if is_float(value))
+    )
+    tests_for_nan = node.name == "is_finite" or (
+        node.name == "ne" and node.inputs[0] is node.inputs[1]
+    )
+    return len(floats) == 2 and not is_float(node.outputs[0]) and not tests_for_nan

@@ -1,0 +1,119 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxsample as js
+from jaxsample.dist import Normal, from_logdensity, from_weights, truncate
+from tests.densities import normal
+from tests.helpers import assert_mean
+
+INF = np.inf
+SAMPLERS = {
+    "sample": lambda key, f, n, domain: js.sample(key, f, n, domain=domain)[0],
+    "ars": lambda key, f, n, domain: js.ars(key, f, n, domain=domain)[0],
+    "from_logdensity": lambda key, f, n, domain: from_logdensity(f, domain=domain).sample(key, n),
+}
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_each_draw_of_a_truncated_normal(key, name):
+    def draw(p):
+        x = SAMPLERS[name](key, lambda x: normal(x - p[0]), 10**5, (p[1], INF))
+        return x, x
+
+    slopes, x = jax.jit(jax.jacfwd(draw, has_aux=True))(jnp.array([0.0, 1.0]))
+    by_end = stats.norm.sf(x) / stats.norm.pdf(x) * stats.norm.pdf(1) / stats.norm.sf(1)
+    np.testing.assert_allclose(slopes, np.stack([1 - by_end, by_end], 1), atol=1e-3)
+    assert_mean(slopes[:, 0], 0.199098)
+
+
+def test_moments_normaliser_and_cdf_in_reverse_mode(dtype):
+    def facts(mean, end):
+        dist = truncate(Normal(mean, 1), end, INF)
+        return jnp.stack(
+            [
+                dist.mean(),
+                dist.log_normalizer,
+                dist.log_prob(2.0),
+                dist.cdf(2.0),
+                dist.median(),
+                dist.std(),
+            ]
+        )
+
+    def exact(mean, end):
+        law = stats.truncnorm(end - mean, INF, mean)
+        return np.array(
+            [
+                law.mean(),
+                stats.norm.logsf(end - mean),
+                law.logpdf(2),
+                law.cdf(2),
+                law.median(),
+                law.std(),
+            ]
+        )
+
+    by_mean, by_end = jax.jit(jax.jacrev(facts, (0, 1)))(0.0, 1.0)
+    np.testing.assert_allclose([by_mean[0], by_end[0]], [0.199098, 0.800902], atol=2e-5)
+    np.testing.assert_allclose(by_mean, (exact(1e-5, 1) - exact(-1e-5, 1)) / 2e-5, atol=2e-5)
+    np.testing.assert_allclose(by_end, (exact(0, 1 + 1e-5) - exact(0, 1 - 1e-5)) / 2e-5, atol=2e-5)
+
+
+def test_a_shape_with_much_of_its_mass_at_a_pole():
+    def facts(b):
+        dist = from_logdensity(lambda x: 0.1 * jnp.log(x) + (b - 1) * jnp.log1p(-x), domain=(0, 1))
+        return jnp.stack([dist.mean(), dist.log_normalizer])
+
+    expected = [-1.1 / 1.3**2, special.digamma(0.2) - special.digamma(1.3)]
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(facts))(0.2), expected, rtol=5e-3)
+
+
+def test_gradient_descent_fits_a_shape(key):
+    def loss(log_a, key):
+        x, _ = js.ars(key, lambda x: jnp.exp(log_a) * jnp.log(x) - x, 2000, domain=(0, INF))
+        return (jnp.mean(jnp.log(x)) - special.digamma(5.0).item()) ** 2
+
+    descend = lambda log_a, key: (log_a - 0.3 * jax.grad(loss)(log_a, key), None)
+    log_a, _ = jax.lax.scan(descend, 0.0, jax.random.split(key, 60))
+    assert 1 + np.exp(log_a) == pytest.approx(5, rel=0.05)
+
+
+HAZARDS = {
+    "gap": lambda t, x: jnp.where(x < 1, jnp.log(t), jnp.where(x > 2, jnp.log(1 - t), -INF)),
+    "valley": lambda t, x: jnp.logaddexp(jnp.log(t) + normal(8 * x), normal(8 * (x - 3))),
+    "jump": lambda t, x: jnp.where(x < t, 0.01, 0.0),
+    "support": lambda t, x: jnp.where(x > t, -x, -INF),
+    "pole": lambda t, x: -jnp.log(jnp.abs(x - t)) / 2,
+}
+
+
+def test_what_the_formula_would_miss_is_refused(key):
+    def mean(t, index):
+        logdensity = lambda x: jax.lax.switch(index, list(HAZARDS.values()), t, x)
+        return from_logdensity(logdensity, domain=(0, 3)).sample(key, 100).mean()
+
+    slope = jax.jit(jax.grad(mean))
+    assert np.isnan([slope(0.4, i) for i in range(len(HAZARDS))]).all()
+    with pytest.raises(ValueError, match="gap"):
+        jax.grad(mean)(0.4, 0)
+
+
+def test_a_moving_kink_is_no_hazard(key):
+    huber = lambda r: jnp.where(jnp.abs(r) < 1, normal(r), 0.5 - jnp.abs(r))
+    draw = lambda m: from_logdensity(lambda x: huber(x - m)).sample(key, 1000)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(draw))(0.3), 1, atol=1e-3)
+
+
+def test_no_gradient_is_silently_zero(key):
+    for draw in (
+        lambda t: from_weights(jnp.stack([t, 1]), values=[0.0, 1.0]).sample(key),
+        lambda t: js.dist.from_cdf(lambda x: jax.nn.sigmoid(x - t)).sample(key),
+        lambda t: js.inversion(key, lambda u: jnp.floor(u + t))[0],
+        jax.grad(lambda t: from_logdensity(lambda x: -t * x**2).log_normalizer),
+    ):
+        with pytest.raises(TypeError, match="no pathwise gradient"):
+            jax.make_jaxpr(jax.grad(draw))(0.5)
+    assert jax.grad(lambda t: js.inversion(key, lambda u: t + u)[0])(0.5) == 1
