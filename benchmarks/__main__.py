@@ -5,7 +5,7 @@ import jax
 
 from benchmarks import harness
 
-SUITES = ["rejection", "ars", "sample", "tables"]
+SUITES = ["rejection", "ars", "sample", "tables", "variates"]
 
 
 def main():

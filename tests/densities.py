@@ -33,6 +33,13 @@ def modes_cdf(x):
     return (stats.norm.cdf(x) + stats.norm.cdf(x, 1000, 0.05)) / 2
 
 
+def strong_pole_cdf(x):
+    """`x / 3` is flushed to zero below three times the least float, so the pole's atom is there."""
+    return np.where(
+        x < 3 * float(jnp.finfo(jnp.result_type(float)).tiny), 0, stats.gamma.cdf(x, 0.02, scale=3)
+    )
+
+
 GOOD = {
     "normal": (normal, LINE, stats.norm.cdf),
     "cauchy": (lambda x: -jnp.log1p(x * x), LINE, stats.cauchy.cdf),
@@ -47,7 +54,7 @@ GOOD = {
     "strong pole": (
         lambda x: jstats.gamma.logpdf(x, 0.02, scale=3),
         LINE,
-        stats.gamma(0.02, scale=3).cdf,
+        strong_pole_cdf,
     ),
     "undeclared pole": (lambda x: jstats.beta.logpdf(x, 1.1, 0.2), LINE, stats.beta(1.1, 0.2).cdf),
     "inner pole": (
@@ -93,7 +100,7 @@ BAD = {
     "1 / x pole at 1": (lambda x: -jnp.log1p(-x), UNIT, "NOT_INTEGRABLE"),
     "a tail hidden by overflow": (lambda x: -jnp.log1p(x**2) / 2, LINE, "NOT_INTEGRABLE"),
     "tails lost to underflow": (
-        lambda x: jnp.log(jnp.exp(normal(x) + np.log(jnp.finfo(x.dtype).tiny).item() + 3)),
+        lambda x: jnp.log(2 * jnp.exp(normal(x) + np.log(jnp.finfo(x.dtype).tiny).item() + 3)),
         LINE,
         "PRECISION_LOSS",
     ),

@@ -60,6 +60,12 @@ class Stream(Record):
         """An independent stream for each `index`."""
         return Stream(*threefry(self.k0, self.k1, _FORK, jnp.asarray(index).astype(jnp.uint32)))
 
+    def each(self, shape: tuple[int, ...]) -> "Stream":
+        """An array of independent streams, for the price of one `fork`."""
+        # Threefry gives independent streams for any two keys, however alike.
+        k0, k1 = jax.tree.leaves(self.fork(_FORK))
+        return Stream(k0, k1 + lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+
     def words(self, round_: Any, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
         """Two arrays of random `uint32`, independent from round to round."""
         position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) if shape else np.uint32(0)
@@ -67,13 +73,22 @@ class Stream(Record):
 
     def key(self, round_: Any = 0, *, fused: bool = False) -> Array:
         """A JAX key for each round, for code that calls `jax.random`. Draw no `words` beside it."""
-        # Threefry gives independent streams for any two keys, however alike.
         data = jnp.stack([self.k0, self.k1 + jnp.asarray(round_).astype(jnp.uint32)])
         return jax.random.wrap_key_data(data, impl=_FUSED if fused else "threefry2x32")
 
     def uniform(self, round_: Any, shape: tuple[int, ...] = (), dtype: Any = None) -> Array:
         """Uniforms in (0, 1) that keep their relative precision down to 2**-64."""
         return to_uniform(*self.words(round_, shape), dtype=dtype)
+
+    def uniforms(self, round_: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
+        """Two independent uniforms; the first reaches down to 2**-41 in float32."""
+        high, low = self.words(round_, shape)
+        if dtype == np.float32:  # which has no use for the second word's last byte
+            return to_uniform(high, low << 24 | 1 << 23, dtype=dtype), to_uniform(
+                low >> 8 << 8 | 1 << 7, dtype=dtype
+            )
+        other = self.words(jnp.asarray(round_).astype(jnp.uint32) + np.uint32(2**31), shape)
+        return to_uniform(high, low, dtype=dtype), to_uniform(*other, dtype=dtype)
 
     def log_uniform(self, round_: Any, shape: tuple[int, ...] = ()) -> Array:
         """log u < 0, such that `log u < log p` has probability p for p far below 2**-24."""

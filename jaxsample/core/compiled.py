@@ -68,6 +68,34 @@ def without_gradient(name: str, remedy: str, fn: Callable[..., T], *args: Any) -
     return fn(*args) if is_concrete(args) else call(*canonical(args))
 
 
+def refusing_gradient(name: str, remedy: str, values: T, sources: Any) -> T:
+    """`values`, with an error in place of a false zero gradient with respect to `sources`."""
+    traced = [x for x in jax.tree.leaves(sources) if isinstance(x, jax.core.Tracer)]
+    if not traced:
+        return values
+    zeros = without_gradient(name, remedy, _zeros_like, stopped(values), traced)
+    return jax.tree.map(jnp.add, values, zeros)
+
+
+def _zeros_like(values: Any, _: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, values)
+
+
+def jvp_of_moving(fn: Callable[..., T], primals: Any, tangents: Any) -> T:
+    """The tangent of `fn(*primals)`. No derivative is taken for a tangent that is symbolic."""
+    leaves, tree = jax.tree.flatten(primals)
+    moving = {
+        i: t
+        for i, t in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    }
+
+    def at(changed: dict[int, Array]) -> T:
+        return fn(*tree.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
 def canonical(tree: T) -> T:
     """`vmap` can hand on a NumPy array as it is, which `custom_jvp` refuses; a copy is JAX's."""
     traced = jax.core.Tracer

@@ -68,7 +68,8 @@ def log_prob_of(proposal: Any, x: Any) -> Array:
     return one_float(log_prob, "proposal.log_prob")
 
 
-def _draw(proposal: Any, stream: Stream, round_: Array, shape: tuple[int, ...]) -> Any:
+def draw_at(proposal: Any, stream: Stream, round_: Array, shape: tuple[int, ...]) -> Any:
+    """`draw_from`, with the key of one round of a stream."""
     # Some samplers, such as `jax.random.poisson`, insist on JAX's own kind of key.
     try:
         return draw_from(proposal, stream.key(round_, fused=True), shape)
@@ -84,7 +85,7 @@ def stage_sampler(proposal: Any, shape: tuple[int, ...]) -> Staged:
             f"log_prob) does; got {proposal!r}"
         )
     word = spec((), jnp.uint32)
-    return stage(_draw, proposal, Stream(word, word), word, options=(shape,))  # type: ignore[arg-type]
+    return stage(draw_at, proposal, Stream(word, word), word, options=(shape,))  # type: ignore[arg-type]
 
 
 def point_of(proposal: Any) -> Any:

@@ -11,8 +11,8 @@ from jaxsample.core.floats import real
 from jaxsample.core.proposal import point_of, stage_log_prob
 from jaxsample.core.record import Record
 from jaxsample.core.rounding import rounding_error, tolerance
-from jaxsample.core.staging import LogDensity, Staged, stage_scalar
-from jaxsample.core.status import Status, first_failure
+from jaxsample.core.staging import LogDensity, Staged, spec_of, stage_scalar
+from jaxsample.core.status import Failure, Status, first_failure, missing, only_if
 
 
 class Ratio(Record):
@@ -67,3 +67,11 @@ class Ratio(Record):
             (jnp.isnan(excess), Status.NAN_DENSITY),
             (excess > tolerance(self.error(x)), Status.BOUND_VIOLATED),
         )
+
+    def judge_worst(self, points: Any, excess: Array) -> Failure:
+        """`judge`, for the highest of a vector."""
+        if not excess.size:
+            return Failure(jnp.zeros((), int), missing(spec_of(points, drop=1)))
+        point, highest = jax.tree.map(lambda a: a[jnp.argmax(excess)], (points, excess))
+        status = self.judge(point, highest)
+        return Failure(status, only_if(status != 0, point))

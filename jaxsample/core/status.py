@@ -141,12 +141,12 @@ class Failure(NamedTuple):
     """A status, and the point where it showed."""
 
     status: Array
-    point: Array
+    point: Any
 
-    def unless_failed(self, status: Array, point: Array) -> "Failure":
+    def unless_failed(self, status: Array, point: Any) -> "Failure":
         """This failure if it is one, or else the given one."""
         failed, point = self.status != 0, only_if(status != 0, point)
-        return Failure(jnp.where(failed, self.status, status), jnp.where(failed, self.point, point))
+        return jax.tree.map(lambda a, b: jnp.where(failed, a, b), self, Failure(status, point))
 
 
 def worst(statuses: Array, points: Array) -> Failure:
@@ -168,6 +168,12 @@ def _is_missing(x: Any) -> Any:
 def missing(like: Any, shape: tuple[int, ...] = ()) -> Any:
     """Stand-ins for draws that could not be made: NaN, or an integer type's minimum."""
     return jax.tree.map(lambda x: jnp.full(shape + x.shape, _filler(x.dtype), x.dtype), like)
+
+
+def any_missing(values: Any) -> Array:
+    """Whether any of some draws is a stand-in. No unsigned integer or boolean counts as one."""
+    signed = [x for x in jax.tree.leaves(values) if x.dtype.kind not in "ub"]
+    return jnp.any(jnp.array([jnp.any((x != x) | (x == _filler(x.dtype))) for x in signed], bool))
 
 
 def only_if(keep: Array, values: Any) -> Any:

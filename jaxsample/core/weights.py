@@ -63,7 +63,7 @@ def _integer(n: Any) -> Fixed:
 
 
 def relative_weights(given: Array, logs: bool) -> tuple[Array, Array]:
-    """Weights, or log-weights, as weights whose largest is 1; and whether they can be drawn from."""
+    """Weights, or log-weights, as weights whose largest is 1; and their status."""
     top = jnp.max(given)
     invalid = ~(top < jnp.inf) | (jnp.any(jnp.isnan(given)) if logs else ~jnp.all(given >= 0))
     status = first_failure(

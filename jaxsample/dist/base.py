@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsample.core.arguments import Shape, as_key, as_real, as_shape
 from jaxsample.core.record import Record, is_concrete
+from jaxsample.dist.bisection import quantile_of
 
 
 class Family(Record):
@@ -70,3 +71,22 @@ class Family(Record):
 
     def _valid(self) -> Any:
         raise NotImplementedError
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        raise NotImplementedError
+
+    def _log_prob(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _cdf(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _icdf(self, u: Array) -> Array:
+        shape = np.broadcast_shapes(u.shape, self._batch_shape())
+        lower, upper = self.support
+        return jnp.where(u == 0, lower, jnp.where(u == 1, upper, quantile_of(self, jnp.broadcast_to(u, shape))))
+
+
+def positive(x: Any) -> Any:
+    """Whether a parameter is positive and finite."""
+    return (x > 0) & (x < np.inf)

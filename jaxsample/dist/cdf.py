@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
-from jaxsample.core.bits import Stream
+from jaxsample.dist.bisection import at_each, invert
+from jaxsample.random import uniform
 from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.floats import halfway, limits, step
 from jaxsample.core.staging import Staged, spec, stage_scalar
@@ -53,12 +54,12 @@ class Inverted(Report):
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Draws."""
-        return self.icdf(_uniform(as_key(key), shape=as_shape(shape)))
+        return self.icdf(uniform(key, shape))
 
     def icdf(self, u: Any) -> Array:
         """The least float whose CDF reaches `u`."""
         remedy = "js.dist.from_logdensity has one."
-        x = without_gradient("from_cdf", remedy, _invert, self.function, self.support, as_real(u, "u"))
+        x = without_gradient("from_cdf", remedy, invert, self.function, self.support, as_real(u, "u"))
         return only_if(self.status == 0, x)
 
     def cdf(self, x: Any) -> Array:
@@ -88,43 +89,18 @@ def _rescaled(dist: Inverted, start: Array, mass: Array, x: Array) -> Array:
 
 
 @compiled
-def _uniform(key: Array, *, shape: tuple[int, ...]) -> Array:
-    return Stream.of(key).uniform(0, shape)
-
-
-def _at(function: Staged, x: Array) -> Array:
-    return function.map(x.ravel()).reshape(x.shape)
-
-
-@compiled
 def _cdf(function: Staged, domain: Domain, x: Array) -> Array:
     below, above = (x < domain[0]) | (x == -jnp.inf), x >= domain[1]
-    inside = _at(function, jnp.where(below | above, halfway(*stopped(domain)), x))
+    inside = at_each(function, jnp.where(below | above, halfway(*stopped(domain)), x))
     return jnp.where(below, 0, jnp.where(above, 1, inside))
-
-
-@compiled
-def _invert(function: Staged, domain: Domain, u: Array) -> Array:
-    lower, upper = (jnp.clip(end, -limits().max, limits().max) for end in domain)
-
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = halfway(*ends)
-        value = _at(function, middle)
-        # A NaN is taken for overflow at the rim: the CDF is 1 far to the right and 0 to the left.
-        reached = jnp.where(jnp.isnan(value), middle > 0, value >= jnp.maximum(u, limits().tiny))
-        reached &= middle > ends[0]
-        return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])
-
-    start = jnp.full_like(u, step(lower, -1)), jnp.full_like(u, upper)
-    return only_if((u >= 0) & (u <= 1), lax.fori_loop(0, limits().bits + 1, halve, start)[1])
 
 
 @compiled
 def _examine(function: Staged, domain: Domain) -> Array:
     u = jnp.linspace(1e-4, 1 - 1e-4, 129, dtype=limits().dtype)
-    x = _invert(function, domain, u)
+    x = invert(function, domain, u)
     points = jnp.concatenate([jnp.stack([x[:-1], x[:-1] / 2 + x[1:] / 2], 1).ravel(), x[-1:]])
-    values = _at(function, jnp.append(points, jnp.minimum(domain[1], limits().max)))
+    values = at_each(function, jnp.append(points, jnp.minimum(domain[1], limits().max)))
     wrong = jnp.any(values[1:] < values[:-1] - 1e-4) | jnp.any(values > 1 + 1e-4) | (values[-2] < u[-1])
     wrong |= (x[0] <= -limits().max) | ~(domain[0] < domain[1])
     return first_failure((jnp.any(jnp.isnan(values[:-1])), Status.NAN_DENSITY), (wrong, Status.BAD_PARAMETER))

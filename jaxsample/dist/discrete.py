@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsample.core.arguments import Domain, Shape, as_domain, as_key, as_real, as_shape
 from jaxsample.core.bits import Stream, to_uniform
-from jaxsample.core.compiled import compiled, stopped, without_gradient
+from jaxsample.core.compiled import compiled, refusing_gradient, stopped
 from jaxsample.core.floats import limits, real, step
 from jaxsample.core.record import is_concrete
 from jaxsample.core.reductions import take
@@ -132,18 +132,13 @@ class Weighted(Report):
             return only_if(self.status == 0, index.astype(int))
         rows = jax.tree.map(lambda leaf: take(leaf, index), self.values)
         # Moving a value moves its draws; moving a weight does not, and must not pass for zero.
-        zeros = without_gradient("A draw from weights", _REMEDY, _zeros, stopped(rows), self.log_probs)
-        rows = rows if is_concrete(self.log_probs) else jax.tree.map(jnp.add, rows, zeros)
+        rows = refusing_gradient("A draw from weights", _REMEDY, rows, self.log_probs)
         return only_if(self.status == 0, rows)
 
     def _truncated(self, lower: Array, upper: Array, throw: bool) -> "Weighted":
         values = self._scalars().astype(real())
         kept = jnp.where((lower <= values) & (values <= upper), self.log_probs, -jnp.inf)
         return from_weights(log_weights=kept, values=self.values, throw=throw)
-
-
-def _zeros(like: Any, _: Array) -> Any:
-    return jax.tree.map(jnp.zeros_like, like)
 
 
 @compiled

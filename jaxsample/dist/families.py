@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy import special
 
-from jaxsample.dist.base import Family
+from jaxsample import random
+from jaxsample.dist.base import Family, positive
 
 
 class Uniform(Family):
@@ -27,7 +28,7 @@ class Uniform(Family):
         return (-np.inf < self.low) & (self.low < self.high) & (self.high < np.inf)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.uniform(key, shape, minval=self.low, maxval=self.high)
+        return random.uniform(key, shape, minval=self.low, maxval=self.high)
 
     def _log_prob(self, x: Array) -> Array:
         return -jnp.log(self.high - self.low)
@@ -47,7 +48,7 @@ class _Located(Family):
     _requirement = "a finite loc and a finite scale > 0"
 
     def _valid(self) -> Any:
-        return (abs(self.loc) < np.inf) & (self.scale > 0) & (self.scale < np.inf)
+        return (abs(self.loc) < np.inf) & positive(self.scale)
 
     def _standard(self, x: Array) -> Array:
         return (x - self.loc) / self.scale
@@ -57,7 +58,7 @@ class Normal(_Located):
     """Normal with mean `loc` and standard deviation `scale`."""
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.loc + self.scale * jax.random.normal(key, shape)
+        return self.loc + self.scale * random.normal(key, shape)
 
     def _log_prob(self, x: Array) -> Array:
         return -(self._standard(x) ** 2) / 2 - (jnp.log(self.scale) + math.log(2 * math.pi) / 2)
@@ -73,7 +74,7 @@ class Laplace(_Located):
     """Density proportional to exp(-|x - loc| / scale)."""
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.loc + self.scale * jax.random.laplace(key, shape)
+        return self.loc + self.scale * random.laplace(key, shape)
 
     def _log_prob(self, x: Array) -> Array:
         return -jnp.abs(self._standard(x)) - jnp.log(2 * self.scale)
@@ -92,7 +93,7 @@ class Cauchy(_Located):
     """Density proportional to 1 / (1 + ((x - loc) / scale)**2)."""
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.loc + self.scale * jax.random.cauchy(key, shape)
+        return self.loc + self.scale * random.cauchy(key, shape)
 
     def _log_prob(self, x: Array) -> Array:
         return -log1p_square(self._standard(x)) - jnp.log(math.pi * self.scale)
@@ -122,10 +123,10 @@ class Exponential(Family):
         return 0.0, np.inf
 
     def _valid(self) -> Any:
-        return (self.rate > 0) & (self.rate < np.inf)
+        return positive(self.rate)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.exponential(key, shape) / self.rate
+        return random.exponential(key, shape) / self.rate
 
     def _log_prob(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x

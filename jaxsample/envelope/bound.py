@@ -17,6 +17,7 @@ from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import halfway, limits, ordinal, step
 from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
 from jaxsample.core.ratio import Ratio
+from jaxsample.core.record import Record
 from jaxsample.core.retry import choose
 from jaxsample.core.staging import LogDensity, Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure, raise_if_failed, worst
@@ -24,6 +25,7 @@ from jaxsample.envelope.ascent import STARTS, climb
 from jaxsample.envelope.cells import few_floats, warn_if_uncertified
 from jaxsample.envelope.rim import kept_range
 from jaxsample.envelope.subdivide import Cells, Plan, best_axis, log_volume, subdivide
+from jaxsample.envelope.tangents import probe
 from jaxsample.interval.bounds import tighten
 from jaxsample.interval.evaluate import enclose
 
@@ -109,6 +111,34 @@ def bound_of(ratio: Ratio, proposal: Any, tolerance: float = TOLERANCE) -> Bound
     if small and warn_if_uncertified(ratio.target, ratio.proposal):
         return _branch(stopped(ratio), event=point.shape, tolerance=tolerance)
     return _search(*stopped((ratio, stage_sampler(proposal, (STARTS,)))))
+
+
+def supremum(
+    logdensity: Any,
+    domain: Domain,
+    tolerance: float = TOLERANCE,
+    *,
+    centre: Any = 0.0,
+    power: Any = 0.0,
+) -> Bound:
+    """A bound on `logdensity(x) + power * log|x - centre|`, for a scalar `x`."""
+    weight = _PowerLaw(centre, power, domain)
+    return bound_of(Ratio.of(logdensity, weight, domain), weight, tolerance)
+
+
+class _PowerLaw(Record):
+    """Stands as the proposal of a ratio. Its draws are only the starts of a search."""
+
+    centre: Any
+    power: Any
+    domain: Domain
+
+    def sample(self, _: Array, shape: tuple[int, ...]) -> Array:
+        ends = (jnp.clip(end, -limits().max, limits().max) for end in self.domain)
+        return probe(next(ends), next(ends), jnp.arange(math.prod(shape))).reshape(shape)
+
+    def log_prob(self, x: Array) -> Array:
+        return jnp.where(self.power == 0, 0, -self.power * jnp.log(jnp.abs(x - self.centre)))
 
 
 def given_or_found(log_bound: Any, ratio: Ratio, proposal: Any, throw: bool) -> Bound:
@@ -229,7 +259,9 @@ def _plan(cells: Cells, news: Any, real: Array, memo: _Memo, tolerance: float) -
     remote = facts.log_mass < log_grain - _REMOTE
     unjudged = remote & (narrow | (facts.error > 0.01) | (cells.lower.ndim > 1))
     single = jnp.all((cells.lower == cells.upper).reshape(facts.most.size, -1), axis=1)
-    settled = (facts.most <= best + tolerance + jnp.where(remote, 0, 8 * facts.error)) | single
+    # Rounding excuses a cell only if it was measured where the ratio is about at its highest.
+    excused = ~remote & (facts.seen + 16 * facts.error >= best - 1)
+    settled = (facts.most <= best + tolerance + jnp.where(excused, 8 * facts.error, 0)) | single
     bound = jnp.max(jnp.where(cells.live & settled & ~unjudged, facts.most, -jnp.inf))
     live = cells.live & ~settled & ~unjudged
     # When room is short, finish the smallest cells first.

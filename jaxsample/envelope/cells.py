@@ -69,8 +69,8 @@ class Envelope(Report):
 
     _messages: ClassVar = {
         Status.OUT_OF_TRIALS: "no envelope close enough to this density was found, so almost every "
-        "trial would be rejected. Narrow domain=, or pass envelope=js.build_envelope(...), which is "
-        "finer. Beyond about five dimensions use a chain: js.metropolis or js.gibbs.",
+        "trial would be rejected. Narrow domain=, or pass envelope=js.build_envelope(...), which "
+        "is finer. Beyond about five dimensions use a chain: js.metropolis or js.gibbs.",
         Status.BAD_PARAMETER: "domain is empty, or it is a box that is not finite.",
     }
 
@@ -277,7 +277,8 @@ def _finish(
     pieces = Pieces(cells.lower, cells.upper, log_hat, log_squeeze, log_mass)
     masses = pieces.masses()
     log_total = jnp.max(log_mass) + jnp.log(jnp.sum(masses))
-    empty = first_failure((memo.log_grain == -jnp.inf, Status.NO_MASS))
+    unseen, hidden = memo.log_grain == -jnp.inf, jnp.any(cells.live) & (not atoms)
+    empty = first_failure((unseen & hidden, Status.OUT_OF_TRIALS), (unseen, Status.NO_MASS))
     failure = memo.failure.unless_failed(empty, memo.failure.point)
 
     noisy = jnp.sum(jnp.where(facts.error > TOO_NOISY, masses, 0)) > jnp.sum(masses) / 10

@@ -20,7 +20,8 @@ from jaxsample.interval.jumps import may_move_a_jump
 _FAILED, _VALLEY, _JUMP, _POLE = 1, 2, 3, 4
 HAZARDS = {
     _VALLEY: "the density has a gap or an empty valley, and the gradient of a draw misses the mass "
-    "that crosses it. Differentiate js.dist.from_logdensity(...).expect(fn), or use a score function.",
+    "that crosses it. Differentiate js.dist.from_logdensity(...).expect(fn), or use a score "
+    "function.",
     _JUMP: "the density has a jump that moves with the parameters, and its gradient would miss the "
     "mass that the jump sweeps over. If it is an end of the support, declare it with domain=.",
     _POLE: "the density has a pole that moves with the parameters, so its gradient cannot be "

@@ -133,7 +133,7 @@ def attach(
     table: Quantiles | None,
     *args: Any,
 ) -> Any:
-    """`value`, with the derivative `rule(motion, *args)`. With no `table`, one is built if needed."""
+    """`value`, with the derivative `rule(motion, *args)`. A `table` is built if none is given."""
     if is_concrete((logdensity, domain)):
         return value
     return _attach(rule, *canonical((value, logdensity, domain, table, args)))

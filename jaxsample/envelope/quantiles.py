@@ -22,6 +22,8 @@ from jaxsample.envelope.cells import Effort, build
 from jaxsample.envelope.fit import curve, degree, fit, shortfall, uncurve
 from jaxsample.envelope.subdivide import log_volume
 
+_CELL_ROUNDING = 12  # in units of eps
+
 
 class Quantiles(Report):
     """Cells in order, the empty ones last.
@@ -132,6 +134,7 @@ def tabulate(
 
     def judge(lower: Array, upper: Array, *bounds: Array) -> Array:
         share = shortfall(fit(logdensity, lower, upper), *bounds)
+        share += _CELL_ROUNDING * limits().eps
         # No split can undo the rounding of x itself.
         grain = jnp.exp(log_volume(upper, upper) - log_volume(lower, upper))
         return jnp.where(share > grain / 4, share, 0)
@@ -158,8 +161,10 @@ def tabulate(
         return jnp.where(live, jnp.exp(log - log_normalizer), 0)
 
     # A pole's atom puts all its mass on one float, and any other float has its own share.
-    coarsest = jnp.where(is_atom, mass, share(found.highest + grain) / 2 * (lattice is None))
-    u_error = jnp.max(found.error * share(found.highest + volume) + coarsest) + limits().eps
+    coarsest = jnp.where(is_atom, mass, share(found.highest + grain) * (0 if lattice else 1))
+    # The rounded width and the grid of `icdf` each move a quantile by a share of its cell's mass.
+    within = found.error + _CELL_ROUNDING * limits().eps
+    u_error = jnp.max(within * share(found.highest + volume) + coarsest) + limits().eps
     u_error += jnp.sqrt(jnp.sum((mass * noise) ** 2)) / 3
     doubt = shortfall(found, cells.log_hat, cells.log_squeeze, noise) * share(cells.log_mass)
     unresolved = (cells.lower < cells.upper) & (doubt > 1e-2 + 8 * coarsest)

@@ -2,8 +2,8 @@
 
 Cells hold floats, so they miss three kinds of mass: between a pole and the float next to it, past
 the largest float, and wherever the density's own arithmetic overflows or underflows. At each edge
-of the cells a power law is fitted to the density. A pole's mass is then kept, as an atom on the last
-float; mass lost in the other ways is an error unless it is negligible.
+of the cells a power law is fitted to the density. A pole's mass is then kept, as an atom on the
+last float; mass lost in the other ways is an error unless it is negligible.
 """
 
 import math

@@ -17,7 +17,7 @@ from jaxsample.core.reductions import positions, take
 
 
 class Cells(NamedTuple):
-    """Cells and what is known of them. `facts` is a named tuple of floats, and has `cut` and `axis`."""
+    """Cells, and what is known: `facts` is a named tuple of floats, with `cut` and `axis`."""
 
     lower: Array
     upper: Array

@@ -47,8 +47,9 @@ class SampleInfo(Report):
     def _explain(self, status: Status) -> str:
         if status == Status.BOUND_VIOLATED and not self.certified:
             return (
-                f"the density is above the hat that a numerical search found, at x = {self._where()}"
-                ". Write it with operations that have interval rules, or narrow domain=."
+                "the density is above the hat that a numerical search found, at x = "
+                f"{self._where()}. Write it with operations that have interval rules, or narrow "
+                "domain=."
             )
         return super()._explain(status)
 

@@ -17,7 +17,7 @@ from jaxsample.interval.jet import Jet
 
 
 class Bounds(NamedTuple):
-    """Bounds, never NaN, and two points that were evaluated: where the top and the bottom may be."""
+    """Bounds, never NaN, and two evaluated points: where the top and the bottom may be."""
 
     lo: Array
     hi: Array

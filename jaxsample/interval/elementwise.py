@@ -1,4 +1,4 @@
-"""Rules for operations that act on each element. A rule maps a node and its inputs' jets to a jet."""
+"""Rules for operations that act on each element. Each maps a node and its inputs to a jet."""
 
 import math
 from collections.abc import Callable

@@ -45,7 +45,8 @@ def by_hand(x):
     return terms.max() + jnp.log(jnp.sum(jnp.exp(terms - terms.max())))
 
 
-UNARY = """abs sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh cosh
+UNARY = """
+abs sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh cosh
 tanh arcsinh arccosh arctanh floor ceil round sign square reciprocal sinc i0 nan_to_num"""
 SPECIAL = "erf erfc erfinv gammaln digamma ndtr log_ndtr expit logit i0e entr"
 FUNCTIONS = {

@@ -1,0 +1,119 @@
+"""What the variates share: `jax.random`'s rules for shapes and dtypes, and rejection by element."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsample.core.arguments import as_key, as_real, as_shape
+from jaxsample.core.bits import Stream
+from jaxsample.core.compiled import compiled
+from jaxsample.core.retry import rarely, retry
+
+_ROUNDS = 200  # every method here accepts more than half of its trials
+
+
+def variates(
+    body: Callable[..., Array],
+    key: Any,
+    shape: Any,
+    dtype: Any,
+    out_sharding: Any,
+    /,
+    kind: type = float,
+    **parameters: Any,
+) -> Array:
+    """`body(stream, shape, dtype, *parameters)`, with the parameters broadcast to `shape`."""
+    dtype = as_dtype(dtype, kind)
+    values = [as_real(value, name) for name, value in parameters.items()]
+    shape = batch_shape(shape, *(value.shape for value in values))
+    return placed(_run(as_key(key), values, body=body, shape=shape, dtype=dtype), out_sharding)
+
+
+@compiled
+def _run(key: Array, values: list[Array], *, body: Any, shape: Any, dtype: Any) -> Array:
+    work = working(dtype)
+    values = [jnp.broadcast_to(x, shape if x.ndim else ()).astype(work) for x in values]
+    return body(Stream.of(key), shape, dtype, *values).astype(dtype)
+
+
+def as_dtype(dtype: Any, kind: type = float) -> np.dtype:
+    dtype = jax.dtypes.canonicalize_dtype(kind if dtype is None else dtype)
+    if not jnp.issubdtype(dtype, jnp.floating if kind is float else jnp.integer):
+        raise ValueError(f"dtype must be of {kind.__name__}s; got {dtype}")
+    return dtype
+
+
+def working(dtype: Any) -> np.dtype:
+    """The float in which to compute a result of `dtype`."""
+    return np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
+
+
+def batch_shape(shape: Any, *shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """`shape`, which the parameters' shapes must broadcast to; by default, theirs."""
+    wanted = () if shape is None else as_shape(shape)
+    try:
+        joint = np.broadcast_shapes(wanted, *shapes)
+    except ValueError:
+        joint = None
+    if joint is None or (shape is not None and joint != wanted):
+        raise ValueError(f"parameters of shapes {shapes} do not broadcast to shape {shape}")
+    return joint
+
+
+def placed(x: Array, out_sharding: Any) -> Array:
+    return x if out_sharding is None else jax.sharding.reshard(x, out_sharding)
+
+
+def first_accepted(
+    trial: Callable[..., Array], stream: Stream, shape: tuple[int, ...], *values: Array, tries: int
+) -> Array:
+    """For each element, the first `trial(stream, round, *values)` that is not NaN.
+
+    The first `tries` run on the whole array, in one fused pass. Only the few stragglers loop.
+    """
+
+    def go_on(data: Any, x: Array) -> Array:
+        def step(data: Any, state: Any) -> Any:
+            return trial(data[0], state[1], *data[1]), state[1] + 1
+
+        state = x, jnp.int32(tries)
+        return retry(lambda s: jnp.isnan(s[0]) & (s[1] < _ROUNDS), step, data, state)[0]
+
+    def one(stream: Stream, values: Any) -> Array:
+        tried = [trial(stream, round_, *values) for round_ in range(tries)]
+        x = functools.reduce(lambda x, y: jnp.where(jnp.isnan(x), y, x), tried)
+        return rarely(jnp.isnan(x), go_on, (stream, values), x, share=32)
+
+    return _elementwise(one)(stream.each(shape) if shape else stream, values)
+
+
+def _elementwise(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """`fn` of scalars on arrays of one shape. Nested `vmap`s become one flat batch of lanes."""
+
+    @jax.custom_batching.custom_vmap
+    def mapped(*args: Any) -> Array:
+        leaves, tree = jax.tree.flatten(args)
+        shape = max((x.shape for x in leaves), key=len)
+        if not shape:
+            return fn(*args)
+        axes = [0 if x.ndim else None for x in leaves]
+        flat = [x.ravel() if x.ndim else x for x in leaves]
+        return jax.vmap(lambda xs: fn(*tree.unflatten(xs)), (axes,))(flat).reshape(shape)
+
+    @mapped.def_vmap
+    def batched(size: int, is_batched: Any, *args: Any) -> tuple[Array, bool]:
+        inner = jax.tree.map(lambda x, b: np.empty((0, *x.shape[b:])), args, tuple(is_batched))
+        shape = (size, *max((x.shape[1:] for x in jax.tree.leaves(inner)), key=len))
+
+        def spread(x: Array, lanes: bool) -> Array:
+            axes = range(x.ndim) if lanes else range(1, x.ndim + 1)
+            return jax.lax.broadcast_in_dim(x, shape, tuple(axes)) if x.ndim else x
+
+        return _elementwise(fn)(*jax.tree.map(spread, args, tuple(is_batched))), True
+
+    return mapped
