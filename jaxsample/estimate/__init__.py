@@ -1,0 +1,1 @@
+"""Estimates with their errors: importance sampling, resampling, expectations and diagnostics."""
