@@ -5,7 +5,7 @@ import jax
 
 from benchmarks import harness
 
-SUITES = ["rejection", "ars", "sample", "tables", "variates"]
+SUITES = ["rejection", "ars", "sample", "tables", "variates", "resampling", "chains"]
 
 
 def main():

@@ -63,3 +63,9 @@ def no_compilation():
 
 def statuses(info):
     return [js.Status(int(code)).name for code in np.ravel(info.status)]
+
+
+def assert_chain_mean(draws, expected, slack=0.0):
+    """`assert_mean` for chains, with an error from batch means."""
+    draws = np.atleast_2d(np.asarray(draws, np.float64))
+    assert_mean(draws.reshape(len(draws) * 50, -1).mean(1), expected, slack)

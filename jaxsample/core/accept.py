@@ -41,6 +41,7 @@ class Trial(NamedTuple):
         judge: The status that one proposal shows, given a function that picks it from a block.
         skip: How many places of a prefilled output to leave as they are, before this trial.
         refined: What an adaptive sampler has learnt from it.
+        draws: What a block gives for its accepted trials, if not their own points.
     """
 
     point: Any
@@ -49,6 +50,7 @@ class Trial(NamedTuple):
     judge: Callable[[Pick], Array]
     skip: Array | None = None
     refined: Any = None
+    draws: Any = None
 
 
 Propose = Callable[[Any, Array], Trial]
@@ -104,19 +106,26 @@ def accept_one(
 
 
 def accept_many(
-    propose: Propose, data: Any, draws: Any, size: int, max_trials: int, status: Any = 0
+    propose: Propose,
+    data: Any,
+    draws: Any,
+    size: int,
+    max_trials: int,
+    *,
+    status: Any = 0,
+    adaptive: Any = None,
+    timed: bool = True,
 ) -> Accepted:
     """Write accepted trials over `draws`, in order, until `size` places are done.
 
-    `draws` must be at least a block long, unless the trials `skip`; then no waiting times are
-    kept. Nothing is tried if `status` is already a failure.
+    If waiting times are kept, `draws` must be at least a block long; if not, the trials must
+    `skip`. Nothing is tried if `status` is already a failure. `adaptive` is as for `accept_one`.
     """
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
-    timed = jax.eval_shape(lambda d: propose(d, jnp.uint32(0)).skip, data) is None
 
-    def step(data: Any, state: tuple[Accepted, Array]) -> tuple[Accepted, Array]:
-        out, waited = state
-        trial = propose(data, out.rounds)
+    def step(data: Any, state: tuple[Accepted, Array, Any]) -> tuple[Accepted, Array, Any]:
+        out, waited, learnt = state
+        trial = propose(data if adaptive is None else (data, learnt), out.rounds)
         worst, accepted = max_and_count(rank_key(trial.suspicion), trial.accept)
 
         def pick(block: Any) -> Any:
@@ -131,17 +140,23 @@ def accept_many(
             longest = jnp.where(out.count < size, trial.accept.size // (made + 1), 0)
         failure = trial.judge(pick)
         late = (longest > max_trials) | ((waited >= max_trials) & (out.count < size))
-        return out.replace(
-            status=first_failure(failure, (late, Status.OUT_OF_TRIALS)),
-            point=choose(failure != 0, pick(trial.point), out.point),
-            rounds=out.rounds + 1,
-        ), waited
+        return (
+            out.replace(
+                status=first_failure(failure, (late, Status.OUT_OF_TRIALS)),
+                point=choose(failure != 0, pick(trial.point), out.point),
+                rounds=out.rounds + 1,
+            ),
+            waited,
+            trial.refined,
+        )
 
     trials = jnp.zeros(len(jax.tree.leaves(draws)[0]), jnp.int32) if timed else None
     status, zero = jnp.asarray(status, int), jnp.uint32(0)
     out = Accepted(draws, trials, status, missing(like), zero, jnp.int32(0), jnp.zeros((), real()))
     if size:
-        out, _ = retry(lambda s: (s[0].count < size) & (s[0].status == 0), step, data, (out, zero))
+        out = retry(
+            lambda s: (s[0].count < size) & (s[0].status == 0), step, data, (out, zero, adaptive)
+        )[0]
     draws, trials = jax.tree.map(lambda x: x[:size], (out.draws, out.trials))
     return out.replace(draws=draws, trials=trials)
 
@@ -171,8 +186,9 @@ def _pack(
 
     longest, used = max_and_count(jnp.where(new, jnp.where(waits > 0, waits, 2**31 - 1), 0), new)
     spent = jnp.where(used > 0, take(index, used - 1) + 1, 0).astype(jnp.uint32)
+    given = trial.point if trial.draws is None else trial.draws
     out = out.replace(
-        draws=jax.tree.map(lambda whole, x: write(whole, take(x, source)), out.draws, trial.point),
+        draws=jax.tree.map(lambda whole, x: write(whole, take(x, source)), out.draws, given),
         trials=write(out.trials, waits),
         count=out.count + used,
         proposals=out.rounds.astype(real()) * block + spent.astype(real()),

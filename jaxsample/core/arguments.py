@@ -30,15 +30,15 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def as_count(value: Any, name: str, least: int = 0) -> int:
+def as_count(value: Any, name: str, least: int = 0, most: int = MAX_COUNT) -> int:
     """A Python int that can size an array. A whole float such as `1e6` will do."""
     try:
         whole = isinstance(value, float) and value.is_integer()
         count = int(value) if whole else operator.index(value)
     except TypeError:
         raise TypeError(f"{name} must be an integer known while tracing; got {value!r}") from None
-    if not least <= count <= MAX_COUNT:
-        raise ValueError(f"{name} must be between {least} and {MAX_COUNT}; got {count}")
+    if not least <= count <= most:
+        raise ValueError(f"{name} must be between {least} and {most}; got {count}")
     return count
 
 
@@ -72,6 +72,24 @@ def as_scalar(value: Any, name: str) -> Any:
     return array.reshape(())
 
 
+def as_arrays(tree: Any, name: str) -> Any:
+    """A pytree of JAX arrays. A list of numbers, nested or not, is one array."""
+
+    def is_list_of_numbers(node: Any) -> bool:
+        return isinstance(node, list | range) and all(
+            is_list_of_numbers(x) or isinstance(x, int | float) or getattr(x, "shape", None) == ()
+            for x in node
+        )
+
+    try:
+        leaves, structure = jax.tree.flatten(tree, is_list_of_numbers)
+        if not leaves:
+            raise TypeError
+        return structure.unflatten([jnp.asarray(leaf) for leaf in leaves])
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array or a pytree of arrays; got {tree!r}") from None
+
+
 def as_domain(domain: Any, *, scalar: bool = False, closed: bool = False) -> Domain:
     """`(lower, upper)` as floats of one shape. `None` is the whole line, or an infinite end."""
     try:
@@ -93,3 +111,24 @@ def as_domain(domain: Any, *, scalar: bool = False, closed: bool = False) -> Dom
     if is_concrete((lower, upper)) and not np.all(ordered(np.asarray(lower), np.asarray(upper))):
         raise ValueError(f"domain must have lower < upper in {real()}; got ({lower}, {upper})")
     return lower, upper
+
+
+def domain_for(point: Any, domain: Any) -> Domain | None:
+    """An optional domain, whose ends must be scalars or be shaped as each array of `point`."""
+    if domain is None:
+        return None
+    lower, upper = as_domain(domain)
+    if any(lower.shape not in ((), x.shape) for x in jax.tree.leaves(point)):
+        raise ValueError(f"the ends of domain have shape {lower.shape}, but a point is {point}")
+    return lower, upper
+
+
+def contains(domain: Domain | None, x: Any) -> Array:
+    """Whether `x` is in the domain, whose ends are open for floats and closed for integers."""
+    outside = jnp.bool(False)
+    if domain is not None:
+        for leaf in jax.tree.leaves(x):
+            beyond = jnp.less_equal if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.less
+            value = leaf.astype(real())
+            outside |= jnp.any(beyond(value, domain[0]) | beyond(domain[1], value))
+    return ~outside

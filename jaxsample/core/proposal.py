@@ -70,11 +70,22 @@ def log_prob_of(proposal: Any, x: Any) -> Array:
 
 def draw_at(proposal: Any, stream: Stream, round_: Array, shape: tuple[int, ...]) -> Any:
     """`draw_from`, with the key of one round of a stream."""
+    return with_key(lambda key: draw_from(proposal, key, shape), stream, round_)
+
+
+def with_key(fn: Callable[[Array], Any], stream: Stream, round_: Any) -> Any:
+    """Call a user's function with a key whose bits fuse, if it takes one."""
     # Some samplers, such as `jax.random.poisson`, insist on JAX's own kind of key.
     try:
-        return draw_from(proposal, stream.key(round_, fused=True), shape)
+        return fn(stream.key(round_, fused=True))
     except (NotImplementedError, TypeError, ValueError):
-        return draw_from(proposal, stream.key(round_), shape)
+        return fn(stream.key(round_))
+
+
+def stream_spec() -> Any:
+    """The shape of a `Stream`, for staging."""
+    word: Any = spec((), jnp.uint32)
+    return Stream(word, word)
 
 
 def stage_sampler(proposal: Any, shape: tuple[int, ...]) -> Staged:
@@ -84,8 +95,7 @@ def stage_sampler(proposal: Any, shape: tuple[int, ...]) -> Staged:
             "proposal must have sample(key, shape) and log_prob(x), as js.Proposal(sample, "
             f"log_prob) does; got {proposal!r}"
         )
-    word = spec((), jnp.uint32)
-    return stage(draw_at, proposal, Stream(word, word), word, options=(shape,))  # type: ignore[arg-type]
+    return stage(draw_at, proposal, stream_spec(), spec((), jnp.uint32), options=(shape,))
 
 
 def point_of(proposal: Any) -> Any:

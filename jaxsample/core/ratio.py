@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.core.arguments import Domain, as_domain
-from jaxsample.core.floats import real
+from jaxsample.core.arguments import Domain, contains, domain_for
 from jaxsample.core.proposal import point_of, stage_log_prob
 from jaxsample.core.record import Record
 from jaxsample.core.rounding import rounding_error, tolerance
@@ -26,32 +25,15 @@ class Ratio(Record):
     def of(logdensity: LogDensity, proposal: Any, domain: Any = None) -> "Ratio":
         """Check and stage a user's arguments."""
         point = point_of(proposal)
-        if domain is not None:
-            domain = as_domain(domain)
-            if any(domain[0].shape not in ((), x.shape) for x in jax.tree.leaves(point)):
-                raise ValueError(
-                    f"the ends of domain have shape {domain[0].shape}, but a point is {point}"
-                )
+        domain = domain_for(point, domain)
         return Ratio(stage_scalar(logdensity, point), stage_log_prob(proposal, point), domain)
-
-    def contains(self, x: Any) -> Array:
-        """Whether `x` is in the domain, whose ends are open for floats and closed for integers."""
-        outside = jnp.bool(False)
-        for leaf in jax.tree.leaves(x) if self.domain else ():
-            lower, upper = self.domain  # type: ignore[misc]
-            value = leaf.astype(real())
-            if jnp.issubdtype(leaf.dtype, jnp.floating):
-                outside |= jnp.any((value <= lower) | (value >= upper))
-            else:
-                outside |= jnp.any((value < lower) | (value > upper))
-        return ~outside
 
     def log(self, x: Any) -> Array:
         """The log-ratio at a point that the proposal drew."""
         log_target, log_proposal = self.target(x), self.proposal(x)
         # A proposal can round onto its own pole or the end of its support; neither has mass.
         at_rim = jnp.isinf(log_proposal) & ((log_proposal > 0) | (log_target == -jnp.inf))
-        return jnp.where(self.contains(x) & ~at_rim, log_target - log_proposal, -jnp.inf)
+        return jnp.where(contains(self.domain, x) & ~at_rim, log_target - log_proposal, -jnp.inf)
 
     def error(self, x: Any) -> Array:
         """The rounding error of `log(x)`."""

@@ -57,6 +57,12 @@ def is_concrete(value: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def by_site(tree: Any) -> dict[str, Any]:
+    """The arrays of a pytree by their names; a lone one is "x"."""
+    named = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator=".") or "x": x for path, x in named}
+
+
 def brief(value: Any) -> str:
     """A few numbers in full, and a longer array by its type and shape."""
     if isinstance(value, dict):

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core import shards
+from jaxsample.core.arguments import as_arrays
 from jaxsample.core.floats import real
 from jaxsample.core.identity import Same, is_data, surroundings
 from jaxsample.core.record import Record, is_concrete, static
@@ -171,6 +172,13 @@ def _partials(subject: Any) -> list[Any]:
     return [subject] if isinstance(subject, jax.tree_util.Partial) else []
 
 
+def stage_function(fn: Any, *specs: Any, name: str) -> Staged:
+    """Stage a function that returns an array, or a pytree of arrays."""
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function; got {fn!r}")
+    return stage(_call_for_arrays, fn, *specs, options=(name,))
+
+
 def stage_scalar(fn: Any, point: Any, name: str = "logdensity") -> Staged:
     """Stage a function from one point to one float."""
     if not callable(fn):
@@ -178,9 +186,18 @@ def stage_scalar(fn: Any, point: Any, name: str = "logdensity") -> Staged:
     return stage(_call_for_scalar, fn, point, options=(name,))
 
 
+def _call_for_arrays(fn: Any, *args: Any) -> Any:
+    return as_arrays(_traced(fn, *args), f"the result of {args[-1]}")
+
+
 def _call_for_scalar(fn: Any, x: Any, name: str) -> Array:
+    return one_float(_traced(fn, x, name), name)
+
+
+def _traced(fn: Any, *args_and_name: Any) -> Any:
+    *args, name = args_and_name
     try:
-        return one_float(fn(x), name)
+        return fn(*args)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"{name} must be traceable by JAX: use jax.numpy and jax.scipy in place of math, NumPy "

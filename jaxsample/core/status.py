@@ -105,8 +105,7 @@ def check(info: Any) -> None:
     Traceback (most recent call last):
     jaxsample.core.status.SamplingError: NAN_DENSITY in 1 of 2 lanes, first in lane 1: ...
     """
-    leaves = jax.tree.leaves(info, is_leaf=lambda node: isinstance(node, Report))
-    reports = [leaf for leaf in leaves if isinstance(leaf, Report)]
+    reports = reports_in(info)
     if not reports:
         raise TypeError(f"info must be what a sampler returned, not {type(info).__name__}")
     for report in reports:
@@ -115,6 +114,11 @@ def check(info: Any) -> None:
         codes = np.asarray(report.status)
         if codes.any():
             raise _error(report, codes)
+
+
+def reports_in(tree: Any) -> list[Report]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Report))
+    return [leaf for leaf in leaves if isinstance(leaf, Report)]
 
 
 def _error(report: Report, codes: np.ndarray) -> SamplingError:
@@ -181,7 +185,8 @@ def only_if(keep: Array, values: Any) -> Any:
     return jax.tree.map(lambda x: jnp.where(keep, x, jnp.array(_filler(x.dtype), x.dtype)), values)
 
 
-def raise_if_failed(report: Report, throw: bool) -> None:
+def raise_if_failed(info: Any, throw: bool) -> None:
     """`check`, where that was asked for and the status can be read."""
-    if throw and is_concrete(report.status):
-        check(report)
+    for report in reports_in(info):
+        if throw and is_concrete(report.status):
+            check(report)

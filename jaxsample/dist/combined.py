@@ -15,7 +15,7 @@ from jaxsample.core.compiled import compiled, refusing_gradient
 from jaxsample.core.floats import limits, real
 from jaxsample.core.proposal import log_prob_of, point_of, stage_sampler
 from jaxsample.core.record import Record
-from jaxsample.core.staging import Staged, spec, spec_of, stage
+from jaxsample.core.staging import Staged, spec, spec_of, stage, stage_function
 from jaxsample.core.status import Report, only_if
 from jaxsample.dist.base import Family
 from jaxsample.dist.bisection import quantile_of
@@ -148,18 +148,12 @@ def transform(dist: Any, forward: Callable[[Array], Array], inverse: Callable[[A
     >>> print(f"{log_normal.log_prob(1.0):.4f} {log_normal.log_prob(-1.0)}")
     -0.9189 -inf
     """
-    if not callable(forward) or not callable(inverse):
-        raise TypeError("forward and inverse must be functions of one point")
     point = point_of(dist)
-    there = stage(_apply, forward, point)
+    there = stage_function(forward, point, name="forward")
     image = there.program.result
     if image.size != point.size:
         raise ValueError(f"forward must keep the size of a point; it maps {point.shape} to {image.shape}")
-    return Transformed(dist, there, stage(_apply, inverse, spec(image.shape)))
-
-
-def _apply(fn: Any, x: Array) -> Array:
-    return jnp.asarray(fn(x))
+    return Transformed(dist, there, stage_function(inverse, spec(image.shape), name="inverse"))
 
 
 class Transformed(Record):

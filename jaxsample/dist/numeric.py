@@ -15,7 +15,7 @@ from jaxsample.core.bits import Stream, to_uniform
 from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.floats import halfway, limits
 from jaxsample.core.reductions import take
-from jaxsample.core.staging import LogDensity, Staged, spec, stage, stage_scalar
+from jaxsample.core.staging import LogDensity, Staged, spec, stage_function, stage_scalar
 from jaxsample.core.status import Report, raise_if_failed
 from jaxsample.core.weights import Alias
 from jaxsample.envelope.cells import warn_if_uncertified
@@ -125,7 +125,7 @@ class Numeric(Report):
 
     def expect(self, fn: Callable[[Array], Any]) -> Any:
         """The mean of `fn(x)`, an array or a pytree, by quadrature. For a probability, use `cdf`."""
-        staged = stage(_call, fn, spec())
+        staged = stage_function(fn, spec(), name="fn")
         return self._with(_expect(stopped(self.table), staged), Motion.expect, staged)
 
     def mean(self) -> Array:
@@ -158,10 +158,6 @@ class Numeric(Report):
     def _shown(self) -> dict[str, str]:
         table = self.table._shown()
         return super()._shown() | {name: table[name] for name in ("log_normalizer", "u_error")}
-
-
-def _call(fn: Any, x: Array) -> Any:
-    return jax.tree.map(jnp.asarray, fn(x))
 
 
 def _moments(centre: Array, unit: Array, x: Array) -> tuple[Array, Array]:

@@ -30,7 +30,8 @@ from jaxsample.envelope.quantiles import (
     tabulate,
     weighted_sum,
 )
-from jaxsample.envelope.rim import LEVER
+from jaxsample.envelope.rim import LEVER, log_lacking
+from jaxsample.envelope.tangents import with_slope
 
 
 class Motion(Record):
@@ -71,7 +72,10 @@ class Motion(Record):
             jnp.abs(here) < 1e-12, here * LEVER, step(here, (int(LEVER) - 1) * inward)
         )
         score = self.score(jnp.column_stack([x, jnp.where(atom, further, here)]))
-        lever = jnp.where(atom, 1 / (jnp.where(atom, table.power, 1) * math.log(LEVER)), 0)
+        _, slope = with_slope(
+            lambda p: log_lacking(p, jnp.abs(here) < 1e-12), jnp.where(atom, table.power, 1)
+        )
+        lever = jnp.where(atom, -slope / math.log(LEVER), 0)
         return x, weights, score[:, :-1] + (lever * (score[:, 0] - score[:, -1]))[:, None]
 
     def inflows(self) -> list[tuple[Array, Array]]:
@@ -187,5 +191,10 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 @compiled
 def _change(motion: Motion, args: Any, danger: Array, *, rule: Any) -> Any:
-    spoil = jnp.where(danger == 0, 1, jnp.nan).astype(limits().dtype)
-    return jax.tree.map(lambda t: t * spoil, rule(motion, *args))
+    # The NaN rides on every tangent, since the formula may not even involve the one at fault.
+    tangents = jax.tree.leaves((motion.arrays, motion.ends))
+    spoilt = sum(
+        jnp.sum(t * jnp.where(danger == 0, 0, jnp.nan).astype(t.dtype)).astype(limits().dtype)
+        for t in tangents
+    )
+    return jax.tree.map(lambda t: t + spoilt, rule(motion, *args))

@@ -184,10 +184,10 @@ def draw(
         out, _ = accept_one(propose, data, spec(event), max_trials, shrink=())
     elif bulk:
         filled = _from_squeeze(stream, pieces, squeeze, size)
-        out = accept_many(propose, data, filled, size, max_trials, status)
+        out = accept_many(propose, data, filled, size, max_trials, status=status, timed=False)
     else:
         empty = missing(spec(event), (max(size, *block),))
-        out = accept_many(propose, data, empty, size, max_trials, status)
+        out = accept_many(propose, data, empty, size, max_trials, status=status)
     out = out.replace(status=first_failure(status, out.status))
     return out, out.rounds.astype(masses.dtype) * math.prod(block)
 

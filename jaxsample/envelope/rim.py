@@ -128,9 +128,7 @@ def _settle(
     log_distance = jnp.where(
         to_zero | to_infinity | (jnp.abs(x) < 1e-20), log_distance, jnp.log(jnp.abs(x - beyond))
     )
-    # Next to a float, the floats' sum stands for the integral; Euler-Maclaurin gives what it lacks.
-    lacking = jnp.where(to_zero | to_infinity, 1 / power, 1 / power - 0.5772 + 0.0772 * power)
-    log_beyond = value + log_distance + jnp.log(lacking)
+    log_beyond = value + log_distance + log_lacking(power, to_zero | to_infinity)
 
     pole = lawful & ~to_infinity & (to_zero | (power < 0.98))
     endless = (pole | (to_infinity & (lawful | jnp.isinf(beyond)))) & ~(power > 2e-5)
@@ -147,3 +145,9 @@ def _settle(
         (heavy | unsure, Status.PRECISION_LOSS),
     )
     return value, jnp.where(pole & (power > 0), log_beyond, -jnp.inf), power, status
+
+
+def log_lacking(power: Array, smooth: Array) -> Array:
+    """The mass beyond an edge, over the density there times the distance to the singularity."""
+    # Next to a float, the floats' sum stands for the integral; Euler-Maclaurin gives what it lacks.
+    return jnp.log(1 / power + jnp.where(smooth, 0, 0.0772 * power - 0.5772))

@@ -77,7 +77,7 @@ def find_seed(
 ) -> tuple[Seed, Failure, Array]:
     """The seed, what went wrong if anything did, and the number of evaluations."""
     bracket = _start(logdensity, domain, init)
-    bracket = retry(_Bracket.pending, _narrow, logdensity, bracket)
+    bracket = retry(Bracket.pending, _narrow, logdensity, bracket)
     top = bracket.best()
     lost = jnp.where(jnp.isnan(bracket.failure.point), int(Status.NO_MASS), int(Status.NAN_DENSITY))
     failure = bracket.failure.unless_failed(
@@ -114,7 +114,7 @@ def walls(domain: Domain) -> Domain:
     )
 
 
-class _Bracket(NamedTuple):
+class Bracket(NamedTuple):
     """The mode lies between `low` and `high`. An end whose value is not finite is only a limit."""
 
     low: Tangent
@@ -126,15 +126,37 @@ class _Bracket(NamedTuple):
         use_high = ~jnp.isfinite(self.low.value) | (self.high.value > self.low.value)
         return choose(use_high, self.high, self.low)
 
-    def pending(self) -> Array:
+    @staticmethod
+    def of(domain: Domain) -> "Bracket":
+        lower, upper = (jnp.clip(end, -limits().max, limits().max) for end in domain)
+        zero = jnp.zeros_like(lower)
+        low, high = Tangent(lower, zero - jnp.inf, zero), Tangent(upper, zero - jnp.inf, zero)
+        empty = first_failure((~(domain[0] < domain[1]), Status.BAD_PARAMETER))
+        return Bracket(low, high, Failure(empty, zero + jnp.nan), jnp.int32(0))
+
+    def pending(self, probes: int = _SUPPORT_PROBES) -> Array:
         best = self.best()
         found = jnp.isfinite(best.value)
         rise = jnp.abs(best.slope) * jnp.minimum(self.high.x - self.low.x, limits().max)
         near = (rise <= 1) | adjacent(self.low.x, self.high.x)
         # A NaN with no finite value in sight is not worth a long search.
-        budget = jnp.where(jnp.isnan(self.failure.point), _SUPPORT_PROBES, 64)
-        budget = jnp.where(found, _SUPPORT_PROBES + 3 * limits().bits, budget)
+        budget = jnp.where(jnp.isnan(self.failure.point), probes, 64)
+        budget = jnp.where(found, probes + 3 * limits().bits, budget)
         return ~(found & near) & (self.failure.status == 0) & (self.rounds < budget)
+
+    def next_point(self) -> Array:
+        found, low, high = jnp.isfinite(self.best().value), self.low.x, self.high.x
+        x = jnp.where(found, _towards_mode(self), probe(low, high, self.rounds))
+        return jnp.clip(x, step(low, 1), step(high, -1))
+
+    def narrowed(self, new: Tangent) -> "Bracket":
+        best, finite = self.best(), jnp.isfinite(new.value)
+        counts, is_low = (
+            finite | jnp.isfinite(best.value),
+            jnp.where(finite, new.slope > 0, new.x < best.x),
+        )
+        low, high = choose(counts & is_low, new, self.low), choose(counts & ~is_low, new, self.high)
+        return Bracket(low, high, self.failure, self.rounds + 1)
 
     def scale(self) -> Array:
         """A guess at the distance from the mode in which the log-density falls by 1."""
@@ -146,16 +168,12 @@ class _Bracket(NamedTuple):
         return jnp.where((guess > 0) & (guess < jnp.inf), guess, 1)
 
 
-def _start(logdensity: Staged, domain: Domain, init: Array | None) -> _Bracket:
-    lower, upper = (jnp.clip(end, -limits().max, limits().max) for end in domain)
-    zero = jnp.zeros_like(lower)
-    low, high = Tangent(lower, zero - jnp.inf, zero), Tangent(upper, zero - jnp.inf, zero)
-    empty = first_failure((~(domain[0] < domain[1]), Status.BAD_PARAMETER))
-    failure = Failure(empty, zero + jnp.nan)
+def _start(logdensity: Staged, domain: Domain, init: Array | None) -> Bracket:
+    low, high, failure, _ = Bracket.of(domain)
     if init is not None:
         points = logdensity.map(jnp.sort(init), lambda x: tangent(logdensity, x))
         errors = logdensity.map(points.x, lambda x: rounding_error(logdensity, x))
-        inside = (lower < points.x) & (points.x < upper)
+        inside = (low.x < points.x) & (points.x < high.x)
         before = jax.tree.map(lambda a: jnp.roll(a, 1), points)
         status = first_failure(
             (~inside, Status.BAD_PARAMETER),
@@ -170,16 +188,12 @@ def _start(logdensity: Staged, domain: Domain, init: Array | None) -> _Bracket:
             return choose(jnp.max(values) > -jnp.inf, chosen, otherwise)
 
         low, high = highest(points.slope > 0, low), highest(points.slope <= 0, high)
-    return _Bracket(low, high, failure, jnp.int32(0))
+    return Bracket(low, high, failure, jnp.int32(0))
 
 
-def _narrow(logdensity: Staged, bracket: _Bracket) -> _Bracket:
-    low, high, failure, rounds = bracket
-    best = bracket.best()
-    found = jnp.isfinite(best.value)
-    x = jnp.where(found, _towards_mode(bracket), probe(low.x, high.x, rounds))
-    new = tangent(logdensity, jnp.clip(x, step(low.x, 1), step(high.x, -1)))
-
+def _narrow(logdensity: Staged, bracket: Bracket) -> Bracket:
+    low, high, failure, _ = bracket
+    new = tangent(logdensity, bracket.next_point())
     finite, error = jnp.isfinite(new.value), rounding_error(logdensity, new.x)
     both = jnp.isfinite(low.value) & jnp.isfinite(high.value)
     convex = contradicts(low, new, error) | contradicts(new, high, error)
@@ -189,16 +203,12 @@ def _narrow(logdensity: Staged, bracket: _Bracket) -> _Bracket:
         (convex | (both & ~finite), Status.NOT_LOG_CONCAVE),
     )
     noted = (status != 0) | (jnp.isnan(new.value) & jnp.isnan(failure.point))
-    is_low = jnp.where(finite, new.slope > 0, new.x < best.x)
-    return _Bracket(
-        choose((finite | found) & is_low, new, low),
-        choose((finite | found) & ~is_low, new, high),
-        Failure(status, jnp.where(noted, new.x, failure.point)),
-        rounds + 1,
+    return bracket.narrowed(new)._replace(
+        failure=Failure(status, jnp.where(noted, new.x, failure.point))
     )
 
 
-def _towards_mode(bracket: _Bracket) -> Array:
+def _towards_mode(bracket: Bracket) -> Array:
     low, high, _, rounds = bracket
     rising, falling = jnp.isfinite(low.value), jnp.isfinite(high.value)
     span = high.x - low.x

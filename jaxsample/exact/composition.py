@@ -11,8 +11,8 @@ from jax import Array
 from jaxsample.core.arguments import Shape, as_key, as_shape
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, refusing_gradient
-from jaxsample.core.proposal import ProposalLike, draw_at, point_of, stage_sampler
-from jaxsample.core.staging import Staged, spec, stage
+from jaxsample.core.proposal import ProposalLike, draw_at, point_of, stage_sampler, stream_spec
+from jaxsample.core.staging import Staged, stage
 from jaxsample.core.status import (
     Report,
     Status,
@@ -69,9 +69,9 @@ def compose(
         raise TypeError(
             f"conditional must be a function that returns a distribution; got {conditional!r}"
         )
-    shape, point, word = as_shape(shape), point_of(latent), spec((), jnp.uint32)
+    shape, point = as_shape(shape), point_of(latent)
     first = stage_sampler(latent, (math.prod(shape),))
-    second = stage(_given, conditional, point, Stream(word, word))  # type: ignore[arg-type]
+    second = stage(_given, conditional, point, stream_spec())
     draws, info = _compose(as_key(key), first, second, shape=shape)
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(point)):
         remedy = "Sum over the latent's values, or use a score function."

@@ -11,7 +11,7 @@ from jax import Array
 from jaxsample.core.arguments import Shape, as_key, as_shape
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, stopped, without_gradient
-from jaxsample.core.staging import Staged, spec, stage
+from jaxsample.core.staging import Staged, spec, stage_function
 from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed
 from jaxsample.interval.jumps import may_move_a_jump
 
@@ -44,9 +44,8 @@ def inversion(
     >>> print(f"{draws.mean():.1f}")
     1.0
     """
-    if not callable(icdf):
-        raise TypeError(f"icdf must be a function of one uniform; got {icdf!r}")
-    staged, run = stage(_quantile, icdf, spec()), functools.partial(_invert, shape=as_shape(shape))
+    staged = stage_function(icdf, spec(), name="icdf")
+    run = functools.partial(_invert, shape=as_shape(shape))
     if may_move_a_jump(staged, [isinstance(a, jax.core.Tracer) for a in staged.arrays]):
         remedy = "This icdf may jump as its parameters move: use a score function."
         draws, info = without_gradient("js.inversion", remedy, run, as_key(key), staged)
@@ -54,10 +53,6 @@ def inversion(
         draws, info = run(as_key(key), staged)
     raise_if_failed(info, throw)
     return draws, info
-
-
-def _quantile(icdf: Any, u: Array) -> Array:
-    return jnp.asarray(icdf(u))
 
 
 @compiled

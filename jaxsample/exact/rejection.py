@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxsample.core.accept import (
     DEFAULT_MAX_TRIALS,
+    Accepted,
     Pick,
     Trial,
     accept_many,
@@ -26,9 +27,18 @@ from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
 from jaxsample.core.ratio import Ratio
+from jaxsample.core.record import Record, static
 from jaxsample.core.rounding import TOO_NOISY
 from jaxsample.core.staging import LogDensity, Staged, spec_of
-from jaxsample.core.status import Report, Status, first_failure, missing, only_if, raise_if_failed
+from jaxsample.core.status import (
+    Failure,
+    Report,
+    Status,
+    first_failure,
+    missing,
+    only_if,
+    raise_if_failed,
+)
 from jaxsample.envelope.bound import (
     Bound,
     explain_unbounded,
@@ -113,68 +123,95 @@ def rejection(
     >>> print(f"{draws.std():.1f} {info.acceptance_rate:.2f}")
     1.0 0.76
     """
-    key, shape = as_key(key), as_shape(shape)
-    ratio = Ratio.of(logdensity, proposal, domain)
-    bound = given_or_found(log_bound, ratio, proposal, throw)
-    block = (block_size(math.prod(shape), point_of(proposal)),) if shape else ()
+    shape = as_shape(shape)
+    trials = Trials.of(as_key(key), logdensity, proposal, shape, log_bound, domain, throw)
     run = functools.partial(_reject, shape=shape, max_trials=as_count(max_trials, "max_trials", 1))
     remedy = "In one dimension js.sample and js.ars have one; otherwise use a score function."
-    draws, info = without_gradient(
-        "js.rejection", remedy, run, key, ratio, stage_sampler(proposal, block), bound
-    )
+    draws, info = without_gradient("js.rejection", remedy, run, trials)
     raise_if_failed(info, throw)
     return draws, info
 
 
 @compiled
 def _reject(
-    key: Array,
-    ratio: Ratio,
-    sampler: Staged,
-    bound: Bound,
-    *,
-    shape: tuple[int, ...],
-    max_trials: int,
+    trials: "Trials", *, shape: tuple[int, ...], max_trials: int
 ) -> tuple[Any, RejectionInfo]:
-    size = math.prod(shape)
-    like = spec_of(sampler.program.result, drop=1 if shape else 0)
-    log_bound, unusable = bound.log_bound, status_of(bound, ratio)
+    if shape:
+        size = math.prod(shape)
+        out = accept_many(Trials.at, trials.opened(), trials.room_for(size), size, max_trials)
+    else:
+        out, _ = accept_one(Trials.at, trials.opened(), trials.like, max_trials)
+    return trials.conclude(out, shape)
 
-    def propose(data: Any, round_: Array) -> Trial:
-        ratio, sampler, log_bound, unusable, points, coins = data
-        x = sampler(points, round_.astype(jnp.uint32))
-        excess = (ratio.map(x, ratio.log) if shape else ratio.log(x)) - log_bound
+
+class Trials(Record):
+    """Proposals under a bound, each with its uniform: one a round, or a block of them."""
+
+    source: Any  # a key; once opened, the streams of points and of coins
+    ratio: Ratio
+    sampler: Staged
+    bound: Bound
+    block: tuple[int, ...] = static()
+
+    @staticmethod
+    def of(
+        key: Array,
+        logdensity: LogDensity,
+        proposal: Any,
+        shape: Any,
+        log_bound: Any,
+        domain: Any,
+        throw: bool,
+    ) -> "Trials":
+        """Check and stage a user's arguments."""
+        ratio = Ratio.of(logdensity, proposal, domain)
+        bound = given_or_found(log_bound, ratio, proposal, throw)
+        block = (block_size(math.prod(shape), point_of(proposal)),) if shape else ()
+        return Trials(key, ratio, stage_sampler(proposal, block), bound, block)
+
+    @property
+    def like(self) -> Any:
+        """The shape of one point."""
+        return spec_of(self.sampler.program.result, drop=len(self.block))
+
+    def opened(self) -> "Trials":
+        stream = Stream.of(self.source)
+        return self.replace(source=(stream.fork(0), stream))
+
+    def room_for(self, size: int) -> Any:
+        return missing(self.like, (max(size, *self.block),))
+
+    def log_uniform(self, round_: Array) -> Array:
+        return self.source[1].log_uniform(round_, self.block)
+
+    def at(self, round_: Array) -> Trial:
+        """A round. Its `suspicion` is the log-ratio less the bound."""
+        ratio, x = self.ratio, self.sampler(self.source[0], round_.astype(jnp.uint32))
+        excess = (ratio.map(x, ratio.log) if self.block else ratio.log(x)) - self.bound.log_bound
 
         def judge(pick: Pick) -> Array:
-            failure = ratio.judge(pick(x), pick(excess))
-            return first_failure(unusable, failure)
+            return first_failure(status_of(self.bound, ratio), ratio.judge(pick(x), pick(excess)))
 
-        return Trial(x, coins.log_uniform(round_, excess.shape) < excess, excess, judge)
+        return Trial(x, self.log_uniform(round_) < excess, excess, judge)
 
-    stream = Stream.of(key)
-    data = ratio, sampler, log_bound, unusable, stream.fork(0), stream
-    if shape:
-        out = accept_many(
-            propose, data, missing(like, (max(size, block_size(size, like)),)), size, max_trials
+    def conclude(self, out: Accepted, shape: tuple[int, ...]) -> tuple[Any, RejectionInfo]:
+        """The draws in their shape, and the report."""
+        size, log_bound = math.prod(shape), self.bound.log_bound
+        failure = Failure(out.status, point_of_failure(self.bound, out.point))
+        if size:
+            first = jax.tree.map(lambda x: x[0], out.draws) if shape else out.draws
+            noisy = self.ratio.error(first) > TOO_NOISY
+            failure = failure.unless_failed(first_failure((noisy, Status.PRECISION_LOSS)), first)
+        status, point = failure
+        draws = jax.tree.map(lambda x, one: x.reshape(shape + one.shape), out.draws, self.like)
+        rate = size / out.proposals
+        return only_if(status == 0, draws), RejectionInfo(
+            trials=out.trials.reshape(shape),
+            acceptance_rate=only_if(status == 0, rate),
+            log_bound=log_bound,
+            certified=self.bound.certified,
+            log_normalizer=only_if(status == 0, log_bound + jnp.log(rate)),
+            log_ratio=only_if(status != 0, self.ratio.log(point)),
+            status=status,
+            point=point,
         )
-    else:
-        out, _ = accept_one(propose, data, like, max_trials)
-
-    status, point = out.status, point_of_failure(bound, out.point)
-    if size:
-        first = jax.tree.map(lambda x: x[0], out.draws) if shape else out.draws
-        noisy = (status == 0) & (ratio.error(first) > TOO_NOISY)
-        status = first_failure(status, (noisy, Status.PRECISION_LOSS))
-        point = jax.tree.map(lambda a, b: jnp.where(noisy, a, b), first, point)
-    draws = jax.tree.map(lambda x, one: x.reshape(shape + one.shape), out.draws, like)
-    rate = size / out.proposals
-    return only_if(status == 0, draws), RejectionInfo(
-        trials=out.trials.reshape(shape),
-        acceptance_rate=only_if(status == 0, rate),
-        log_bound=log_bound,
-        certified=bound.certified,
-        log_normalizer=only_if(status == 0, log_bound + jnp.log(rate)),
-        log_ratio=only_if(status != 0, ratio.log(point)),
-        status=status,
-        point=point,
-    )

@@ -1,0 +1,1 @@
+"""Markov chains, and perfect sampling by coupling from the past."""

@@ -1,0 +1,219 @@
+"""Adaptive rejection Metropolis sampling (Gilks, Best and Tan 1995), for many scalars at once.
+
+A hat is laid over the log-density with no regard to the current value, and refined until a trial is
+accepted. If the log-density is concave, the hat is above it and that trial is an exact draw. If
+not, a Metropolis step corrects for where the hat is too low. A step of a random walk follows, which
+leaves an exact draw exact, and lets the chain reach and leave what the hat has missed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsample.core.arguments import Domain
+from jaxsample.core.bits import Stream
+from jaxsample.core.floats import limits, log_distance, step
+from jaxsample.core.reductions import take
+from jaxsample.core.retry import choose
+from jaxsample.envelope.hull import under
+from jaxsample.envelope.pieces import Pieces
+from jaxsample.envelope.tangents import Bracket, Tangent, with_slope
+
+# In units of the mode's width. The far ones look for other modes, poles and heavy tails.
+_OFFSETS = (0.45, 0.95, 1.6, 2.6, 6.0, 16.0, 100.0, 1e4)
+_SPARE = 5
+_PROBES = 256  # for the support
+_CUTS, _ROUNDS = 64, 128
+_LOOSE = 2.0  # a piece whose hat has e**2 times the mass surely seen is cut before any trial
+
+Evaluate = Callable[[Array], Array]
+
+
+class Moved(NamedTuple):
+    """New values, whether the hat's proposal was taken, and how many proposals were NaN."""
+
+    x: Array
+    accepted: Array
+    num_nan: Array
+
+
+def arms(stream: Stream, logdensity: Evaluate, domain: Domain, x: Array) -> Moved:
+    """Update a vector whose entries are independent; `logdensity` gives a value for each."""
+
+    def evaluate(x: Array) -> tuple[Tangent, Array]:
+        value, slope = with_slope(logdensity, x)
+        return Tangent(x, jnp.where(jnp.isfinite(value), value, -jnp.inf), slope), jnp.isnan(value)
+
+    walls = tuple(
+        jnp.clip(step(end, inward), -limits().max, limits().max)
+        for end, inward in zip(domain, (1, -1), strict=True)
+    )
+    centre, width = _find_mode(evaluate, domain)
+    points = jax.vmap(lambda x: evaluate(x)[0], 1, 1)(
+        jax.vmap(_first_points)(centre, width, *walls)
+    )
+    points = jax.tree.map(lambda a: jnp.pad(a, ((0, 0), (0, _SPARE)), mode="edge"), points)
+    trial, hat = _adaptive_rejection(stream, evaluate, points, centre, walls)
+
+    # Each point's weight is how far the density is above the hat there.
+    here = logdensity(x)
+    weight = jnp.maximum(here - jax.vmap(_log_hat_at)(hat, x), 0)
+    u, v = stream.uniforms(0, x.shape, x.dtype)
+    accepted = trial.done & (jnp.log(u) < jnp.maximum(trial.excess, 0) - weight)
+    x, here = choose(accepted, (trial.x, trial.value), (x, here))
+
+    u, w = stream.uniforms(1, x.shape, x.dtype)
+    new = x + width * (2 * v - 1) * jnp.exp(jnp.where(trial.done, 6 * w, 24 * w - 18))
+    there = jnp.where((walls[0] <= new) & (new <= walls[1]), logdensity(new), -jnp.inf)
+    walked = (jnp.log(u) < there - here) & (there < jnp.inf)
+    return Moved(jnp.where(walked, new, x), accepted, trial.num_nan)
+
+
+def _find_mode(evaluate: Any, domain: Domain) -> tuple[Array, Array]:
+    """A point near some mode, and a guess at its width."""
+
+    def narrow(bracket: Bracket) -> Bracket:
+        new, _ = evaluate(bracket.next_point())
+        narrowed = bracket.narrowed(new._replace(slope=jnp.nan_to_num(new.slope)))
+        ends = choose(bracket.pending(_PROBES), narrowed[:2], bracket[:2])
+        return Bracket(*ends, *narrowed[2:])
+
+    bracket = lax.while_loop(lambda b: jnp.any(b.pending(_PROBES)), narrow, Bracket.of(domain))
+    return bracket.best().x, bracket.scale()
+
+
+def _first_points(centre: Array, width: Array, lower: Array, upper: Array) -> Array:
+    """In order: the walls, and points that go out from the centre and slow down before a wall."""
+    distance = width * jnp.array(_OFFSETS, width.dtype)
+
+    def towards(wall: Array) -> Array:
+        room = jnp.minimum(jnp.abs(wall - centre), limits().max)
+        share = distance / room
+        near_wall = wall + jnp.sign(centre - wall) * room / (1 + share / 2) ** 2
+        direct = (
+            centre + jnp.sign(wall - centre) * distance * (1 + share / 4) / (1 + share / 2) ** 2
+        )
+        return jnp.where(share < 1, direct, near_wall)
+
+    x = jnp.concatenate(
+        [lower[None], towards(lower)[::-1], centre[None], towards(upper), upper[None]]
+    )
+    return jnp.clip(x, lower, upper)
+
+
+class _Trial(NamedTuple):
+    x: Array
+    value: Array
+    excess: Array  # over the hat
+    done: Array
+    num_nan: Array
+
+
+def _adaptive_rejection(
+    stream: Stream, evaluate: Any, points: Tangent, centre: Array, walls: Any
+) -> tuple[_Trial, Pieces]:
+    """The first accepted trial of each entry, and the hat that it was drawn from."""
+
+    def once(state: Any) -> Any:
+        points, last, old_hat, round_ = state
+        hat, loose = jax.vmap(_hat, (0, None))(points, round_ < _CUTS)
+        which, where = stream.uniforms(2 * round_ + 2, centre.shape, centre.dtype)
+        piece, x = jax.vmap(_next_point)(hat, loose, which, where, centre, *walls)
+        new, nan = evaluate(x)
+        is_trial, excess = ~jnp.any(loose, 1), new.value - piece.log_hat_at(x)
+        done = is_trial & (stream.log_uniform(2 * round_ + 3, x.shape) < excess)
+        done &= piece.log_mass > -jnp.inf
+        trial = _Trial(x, new.value, excess, done, last.num_nan + (nan & is_trial).astype(x.dtype))
+        trial, hat = jax.vmap(choose)(last.done, (last, old_hat), (trial, hat))
+        return jax.vmap(_insert)(points, new, hat.log_mass), trial, hat, round_ + 1
+
+    zero = jnp.zeros_like(centre)
+    nothing = _Trial(zero, zero, zero, jnp.zeros(zero.shape, bool), zero)
+    hopeful = jnp.any(points.value > -jnp.inf, 1)
+    start = points, nothing, Pieces(*[jnp.zeros_like(points.x[:, 1:])] * 6), jnp.int32(0)
+    _, trial, hat, _ = lax.while_loop(
+        lambda s: jnp.any(hopeful & ~s[1].done) & (s[3] < _ROUNDS), once, start
+    )
+    return trial, hat
+
+
+def _hat(points: Tangent, may_cut: Array) -> tuple[Pieces, Array]:
+    """A piece between each two points, and which are loose.
+
+    A piece is under the tangent at its higher end; failing that, at its lower; and under its chord
+    if both fall below that, as they cannot for a concave function.
+    """
+    left, right = (jax.tree.map(lambda a, s=s: a[s], points) for s in (slice(-1), slice(1, None)))
+    high, low = choose(left.value >= right.value, (left, right), (right, left))
+    chord = high._replace(slope=(low.value - high.value) / (low.x - high.x))
+    high = high._replace(
+        slope=jnp.where(low.value > -jnp.inf, high.slope, jnp.nan_to_num(high.slope))
+    )
+    # Rounding must not make a straight stretch look convex, and so call on the far end's tangent.
+    slack = 1e-3 * (high.value - low.value)
+    line = choose(low.at(high.x) > high.value + slack, low, chord)
+    line = choose((high.at(low.x) >= low.value) | (low.value == -jnp.inf), high, line)
+    empty = (high.value == -jnp.inf) | (left.x >= right.x)
+
+    def pieces(line: Tangent) -> Pieces:
+        hat = under(line, left.x, right.x)
+        return hat.replace(
+            log_mass=jnp.where(
+                empty, -jnp.inf, jnp.nan_to_num(hat.log_mass, nan=limits().max, neginf=-jnp.inf)
+            )
+        )
+
+    hat, seen = pieces(line), jnp.max(low.value + log_distance(left.x, right.x))
+    loose = (hat.log_mass > seen + _LOOSE) & (step(left.x, 1) < right.x)
+    # Once the budget of cuts is spent, what is still loose is left to the walk.
+    return hat.replace(
+        log_mass=jnp.where(loose & ~may_cut, -jnp.inf, hat.log_mass)
+    ), loose & may_cut
+
+
+def _next_point(
+    hat: Pieces, loose: Array, which: Array, where: Array, centre: Array, lower: Array, upper: Array
+) -> tuple[Pieces, Array]:
+    """A draw from the hat; or, if a piece is loose, a point that cuts the heaviest."""
+    masses = jnp.where(
+        jnp.any(loose),
+        jnp.where(
+            loose & (hat.log_mass == jnp.max(hat.log_mass, where=loose, initial=-jnp.inf)), 1, 0
+        ),
+        hat.masses(),
+    )
+    index = jnp.arange(masses.size)
+    reached = jnp.sum(jnp.where(index[:, None] >= index[None], masses[None], 0), 1)
+    piece = hat.at(jnp.sum(reached < which * reached[-1]))
+
+    # Halfway on a logarithmic scale of distance, from the centre or from the wall beyond.
+    a, b = piece.lower, piece.upper
+    cut, most = a / 2 + b / 2, jnp.full_like(a, 1.5)
+    for anchor in (centre, jnp.where(b <= centre, lower, upper)):
+        near = step(anchor, jnp.where(b <= anchor, -1, 1).astype(int))
+        logs = [log_distance(anchor, jnp.where(end == anchor, near, end)) for end in (a, b)]
+        spread = jnp.where((a == centre) | (b == centre), 0, jnp.abs(logs[0] - logs[1]))
+        geometric = anchor + jnp.where(b <= anchor, -1, 1) * jnp.exp((logs[0] + logs[1]) / 2)
+        cut, most = choose(spread > most, (geometric, spread), (cut, most))
+    return piece, jnp.where(
+        jnp.any(loose), jnp.clip(cut, step(a, 1), step(b, -1)), piece.locate(where)
+    )
+
+
+def _insert(points: Tangent, new: Tangent, log_masses: Array) -> Tangent:
+    """In order, in place of the inner point with the least mass beside it; a repeated one first."""
+    use = jnp.maximum(jnp.maximum(log_masses[:-1], log_masses[1:]), -limits().max)
+    out = 1 + jnp.argmin(jnp.where(points.x[1:-1] == points.x[2:], -jnp.inf, use))
+    index = jnp.arange(points.x.size)
+    place = jnp.clip(jnp.sum((points.x < new.x) & (index != out)), 1, index.size - 2)
+    source = index - (index > place).astype(int)
+    source += (source >= out).astype(int)
+    return jax.tree.map(lambda a, b: jnp.where(index == place, b, take(a, source)), points, new)
+
+
+def _log_hat_at(hat: Pieces, x: Array) -> Array:
+    inside = (hat.lower <= x) & (x <= hat.upper) & (hat.log_mass > -jnp.inf)
+    return jnp.max(hat.log_hat_at(x), where=inside, initial=-jnp.inf)

@@ -1,0 +1,127 @@
+"""Coupling from the past for the independence sampler (Corcoran and Tweedie 2002).
+
+A step (x', u) with u <= w(x') / c moves every possible chain to x', where w = target / proposal and
+c bounds it. Going back in time to the last such step, and then forward on the same random numbers,
+gives the state at time 0 of a chain that has run for ever.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsample.core.accept import DEFAULT_MAX_TRIALS, Accepted, Trial, accept_many, accept_one
+from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape
+from jaxsample.core.compiled import compiled, without_gradient
+from jaxsample.core.floats import real
+from jaxsample.core.proposal import ProposalLike
+from jaxsample.core.reductions import take
+from jaxsample.core.retry import choose, retry
+from jaxsample.core.staging import LogDensity
+from jaxsample.core.status import Status, missing, raise_if_failed
+from jaxsample.exact.rejection import RejectionInfo, Trials
+
+BIASED = (
+    " Draws that finish in time differ in law from those that do not, so neither drop the failed "
+    "ones nor retry with a new key: keep the key, and raise the budget."
+)
+
+
+class CftpInfo(RejectionInfo):
+    """What `cftp` did: a `RejectionInfo`, whose trials are the steps back in time."""
+
+    @property
+    def coalescence_time(self) -> Array:
+        """For each draw, how far back the chains coalesced: geometric, and counted from 1."""
+        return self.trials
+
+    def _explain(self, status: Status) -> str:
+        return super()._explain(status) + (BIASED if status == Status.OUT_OF_TRIALS else "")
+
+
+def cftp(
+    key: Array,
+    logdensity: LogDensity,
+    proposal: ProposalLike,
+    shape: Shape = (),
+    *,
+    log_bound: Any = None,
+    domain: Domain | None = None,
+    max_trials: int = DEFAULT_MAX_TRIALS,
+    throw: bool = True,
+) -> tuple[Any, CftpInfo]:
+    """Draw exactly and independently, by coupling from the past. Any valid bound works.
+
+    The arguments and failures are those of `js.rejection`. But here a draw depends on the time that
+    it took, so one that runs out of trials fails the whole call. Dropping the failed lanes of a
+    `vmap`, or trying again with a new key, is biased: keep the key and raise `max_trials`.
+
+    >>> draws, info = js.cftp(
+    ...     jax.random.key(0), lambda x: -x**2 / 2, js.dist.Laplace(0, 1), 100_000, log_bound=1.2)
+    >>> print(f"{draws.std():.1f} {info.coalescence_time.mean():.1f}")
+    1.0 1.3
+    """
+    shape = as_shape(shape)
+    trials = Trials.of(as_key(key), logdensity, proposal, shape, log_bound, domain, throw)
+    run = functools.partial(_cftp, shape=shape, max_trials=as_count(max_trials, "max_trials", 1))
+    draws, info = without_gradient("js.cftp", "In one dimension js.sample has one.", run, trials)
+    raise_if_failed(info, throw)
+    return draws, info
+
+
+@compiled
+def _cftp(trials: Trials, *, shape: tuple[int, ...], max_trials: int) -> tuple[Any, CftpInfo]:
+    steps = trials.opened()
+    out = (
+        _forward(steps, math.prod(shape), max_trials)
+        if shape
+        else _back_and_forth(steps, max_trials)
+    )
+    draws, info = trials.conclude(out, shape)
+    return draws, CftpInfo(**vars(info))
+
+
+def _back_and_forth(steps: Trials, max_trials: int) -> Accepted:
+    """Round r is the step at time -r. It is made again from the key, so nothing is stored."""
+
+    def forward(steps: Trials, state: Any) -> Any:
+        x, height, left = state
+        new = steps.at(left - 1)
+        moves = new.accept | (steps.log_uniform(left - 1) < new.suspicion - height)
+        return *choose(moves, (new.point, new.suspicion), (x, height)), left - 1
+
+    out, _ = accept_one(Trials.at, steps, steps.like, max_trials)
+    start = out.draws, jnp.zeros((), real()), jnp.where(out.status == 0, out.trials, 0)
+    return out.replace(draws=retry(lambda s: s[2] > 0, forward, steps, start, shrink=(16,))[0])
+
+
+def _forward(steps: Trials, size: int, max_trials: int) -> Accepted:
+    """In one long run, the state just before each coalescence but the first is such a draw."""
+
+    def block(data: Any, round_: Array) -> Trial:
+        steps, (x, height) = data
+        new = steps.at(round_)
+
+        def one(state: Any, step: Any) -> Any:
+            index, height, time = state
+            return (*choose(height < step[1], (time, step[0]), (index, height)), time + 1), index
+
+        # A chain moves if its own log-ratio is below the threshold, as every chain's is above 0.
+        thresholds = jnp.where(new.accept, jnp.inf, new.suspicion - steps.log_uniform(round_))
+        start = jnp.int32(-1), height, jnp.int32(0)
+        (last, height, _), before = lax.scan(one, start, (new.suspicion, thresholds))
+
+        def at(index: Array) -> Any:
+            return choose(index < 0, x, jax.tree.map(lambda a: take(a, index), new.point))
+
+        return new._replace(draws=jax.vmap(at)(before), refined=(at(last), height))
+
+    start = missing(steps.like), jnp.zeros((), real())
+    out = accept_many(block, steps, steps.room_for(size + 1), size + 1, max_trials, adaptive=start)
+    draws, waits = jax.tree.map(lambda a: a[1:], (out.draws, out.trials))
+    return out.replace(
+        draws=draws, trials=waits, proposals=out.proposals - out.trials[0].astype(real())
+    )

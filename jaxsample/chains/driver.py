@@ -1,0 +1,144 @@
+"""The one loop under every chain.
+
+It scans over blocks of steps. A block's noise is drawn at once, for all the chains, which leaves
+the step itself little to do; and only the draws that are kept are stored.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsample.chains.progress import show_progress
+from jaxsample.core.bits import Stream
+from jaxsample.core.floats import real
+from jaxsample.core.record import Record
+from jaxsample.core.retry import choose
+from jaxsample.core.staging import Staged, spec_of
+from jaxsample.core.status import missing
+
+_BLOCK_NUMBERS = 2**16
+
+
+class State(NamedTuple):
+    """Where a chain is. As `init` with `num_chains`, it holds a start for each chain."""
+
+    position: Any
+    logdensity: Any = None
+
+
+class Tally(NamedTuple):
+    """What a step did, as floats that are summed over steps; and any failure."""
+
+    accepted: Any
+    num_nan: Array
+    status: Array | None = None
+
+
+class Kernel(Record):
+    """A way to step. Inside the loop a state's `logdensity` caches `score(position)`."""
+
+    target: Staged
+
+    def score(self, position: Any) -> Array:
+        return self.target(position)
+
+    def noise(self, stream: Stream, shape: tuple[int, ...], like: Any) -> Any:
+        """All that `shape` steps need and that does not depend on the state."""
+        raise NotImplementedError
+
+    def move(self, state: Any, noise: Any) -> tuple[Any, Tally]:
+        """One step of one chain."""
+        raise NotImplementedError
+
+    def status(self) -> Array:
+        """Whether its parameters are usable."""
+        return jnp.zeros((), int)
+
+    def block(self, chains: int, like: Any) -> int:
+        """The most steps in a block."""
+        return max(_BLOCK_NUMBERS // max(chains * (size_of(like) + 1), 1), 1)
+
+    def review(self, states: Any, done: Array) -> tuple[Self, Any]:
+        """Adapt to all the chains, after a block."""
+        return self, states
+
+
+def size_of(point: Any) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(point))
+
+
+def accept_or_stay(
+    state: State, new: State, log_u: Array, log_hastings: Any = 0
+) -> tuple[State, Tally]:
+    """The rule of Metropolis and Hastings. A NaN is rejected and counted; so is a pole."""
+    broken = ~(new.logdensity < jnp.inf) | jnp.isnan(log_hastings)
+    accept = (log_u < new.logdensity - state.logdensity + log_hastings) & ~broken
+    return choose(accept, new, state), Tally(accept.astype(real()), broken.astype(real()))
+
+
+class Length(NamedTuple):
+    """How long a run is."""
+
+    skip: int
+    draws: int
+    thin: int = 1
+    progress: str = ""  # the label of a bar, if one is wanted
+
+
+class Run(NamedTuple):
+    kernel: Any
+    states: Any
+    draws: Any  # with axes (chain, draw, ...)
+    tally: Tally  # of each chain, over the steps after `skip`
+
+
+def drive(kernel: Kernel, states: Any, stream: Stream, length: Length, go: Array) -> Run:
+    """Step chains whose states lie along the first axis. Nothing is done unless `go`."""
+    chains, like = len(states.logdensity), spec_of(states.position, drop=1)
+    total = length.skip + length.draws * length.thin
+    block = min(kernel.block(chains, like), max(total // 32, 16))
+
+    def advance(kernel: Kernel, noise: Any, start: Array, i: Array, carry: Any) -> Any:
+        states, draws, tally = carry
+        now = jax.tree.map(
+            lambda x: lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False), noise
+        )
+        states, did = jax.vmap(kernel.move)(states, now)
+        kept = start + i - length.skip
+        if length.draws:  # a slot is written at every step, and the last write stays
+            slot = lax.div(kept, jnp.int32(length.thin))
+            write = functools.partial(
+                lax.dynamic_update_index_in_dim, index=slot, axis=1, allow_negative_indices=False
+            )
+            draws = jax.tree.map(write, draws, states.position)
+        return states, draws, _add(tally, did, kept >= 0 if length.skip else True)
+
+    def one_block(run: Run, start: Array) -> tuple[Run, None]:
+        noise = run.kernel.noise(stream.fork(start), (block, chains), like)
+        fine = go if run.tally.status is None else go & ~jnp.any(run.tally.status)
+        steps = jnp.where(fine, jnp.minimum(block, total - start), 0)
+        step = functools.partial(advance, run.kernel, noise, start)
+        states, draws, tally = lax.fori_loop(
+            jnp.int32(0), steps, step, (run.states, run.draws, nothing)
+        )
+        if length.progress:
+            show_progress(length.progress, start + block, total)
+        return Run(
+            *run.kernel.review(states, start + steps), draws, _add(run.tally, tally, True)
+        ), None
+
+    tally = jax.eval_shape(
+        lambda k, s: jax.vmap(k.move)(s, k.noise(stream, (chains,), like))[1], kernel, states
+    )
+    nothing = jax.tree.map(jnp.zeros_like, tally)
+    run = Run(kernel, states, missing(like, (chains, length.draws)), nothing)
+    return lax.scan(one_block, run, jnp.arange(0, total, block, dtype=jnp.int32))[0]
+
+
+def _add(tally: Tally, more: Tally, counts: Any) -> Tally:
+    accepted, num_nan = jax.tree.map(lambda a, b: a + jnp.where(counts, b, 0), tally[:2], more[:2])
+    return Tally(accepted, num_nan, jax.tree.map(jnp.maximum, tally.status, more.status))

@@ -1,0 +1,94 @@
+"""The Metropolised independence sampler (Liu 1996).
+
+Proposals do not depend on the state, so a block of them is drawn and weighed at once, and a step
+only compares two numbers. It needs no bound, but it mixes well only if there is one.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsample.chains.driver import Kernel, State, Tally, accept_or_stay
+from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains
+from jaxsample.core.arguments import Domain
+from jaxsample.core.bits import Stream
+from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
+from jaxsample.core.ratio import Ratio
+from jaxsample.core.staging import LogDensity, Staged
+
+
+def independence(
+    key: Array,
+    logdensity: LogDensity,
+    proposal: ProposalLike,
+    num_draws: int,
+    *,
+    init: Any = None,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    thin: int = 1,
+    domain: Domain | None = None,
+    progress: bool = False,
+    throw: bool = True,
+) -> tuple[Any, ChainInfo]:
+    """Run chains that propose from one fixed distribution, whose tails should be the heavier.
+
+    If c is the best bound on target / proposal, both normalised, the variance of a chain's mean is
+    at most (2c - 1) times that of as many independent draws, whether or not c is known.
+
+    The arguments, results and failures are those of `js.metropolis`. By default each chain starts
+    from a draw of `proposal`.
+
+    >>> draws, info = js.independence(
+    ...     jax.random.key(0), lambda x: -x**2 / 2, js.dist.Cauchy(0, 1), 100_000)
+    >>> print(f"{draws.std():.1f} {info.acceptance_rate:.1f}")
+    1.0 0.7
+    """
+    kernel = independence_kernel(logdensity, proposal, domain)
+    start = Start.of(proposal if init is None else init, num_chains)
+    start = start.as_type(same_shape(start.point, point_of(proposal)))
+    return run_chains(
+        "js.independence",
+        key,
+        kernel,
+        start,
+        length_of(num_draws, num_warmup, thin, progress),
+        throw,
+    )
+
+
+def same_shape(start: Any, point: Any) -> Any:
+    """`point`, which a start must be shaped as."""
+    if jax.tree.map(lambda x: x.shape, start) != jax.tree.map(lambda x: x.shape, point):
+        raise ValueError(f"init is shaped as {start}, but proposal draws {point}")
+    return point
+
+
+def independence_kernel(logdensity: LogDensity, proposal: Any, domain: Any) -> Kernel:
+    """The kernel for a user's arguments."""
+    ratio = Ratio.of(logdensity, proposal, domain)
+    return _Independence(ratio.target, ratio, stage_sampler(proposal, ()))
+
+
+class _Independence(Kernel):
+    ratio: Ratio
+    sampler: Staged
+
+    def score(self, position: Any) -> Array:
+        return self.ratio.log(position)
+
+    def noise(self, stream: Stream, shape: tuple[int, ...], like: Any) -> Any:
+        def propose(stream: Stream) -> State:
+            x = self.sampler(stream, jnp.uint32(0))
+            return State(x, self.score(x))
+
+        new = self.ratio.map(Stream(*stream.words(1, (math.prod(shape),))), propose)
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), new), stream.log_uniform(
+            0, shape
+        )
+
+    def move(self, state: State, noise: Any) -> tuple[State, Tally]:
+        return accept_or_stay(state, *noise)

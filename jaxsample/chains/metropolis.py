@@ -1,0 +1,140 @@
+"""The algorithm of Metropolis et al. (1953) and Hastings (1970).
+
+Propose y from q(. | x), and move there with probability f(y) q(x | y) / (f(x) q(y | x)), or 1 if
+that is more. The draws are correlated, and follow f once the chain has forgotten its start.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsample.chains import adaptation
+from jaxsample.chains.driver import Kernel, State, Tally, accept_or_stay, size_of
+from jaxsample.chains.running import ChainInfo, Start, as_floats, length_of, run_chains, settled
+from jaxsample.chains.walk import Walk, WalkKernel
+from jaxsample.core.arguments import Domain, contains, domain_for
+from jaxsample.core.bits import Stream
+from jaxsample.core.proposal import draw_at, log_prob_of, stream_spec
+from jaxsample.core.staging import LogDensity, Staged, stage, stage_scalar
+
+
+def metropolis(
+    key: Array,
+    logdensity: LogDensity,
+    init: Any,
+    num_draws: int,
+    *,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    thin: int = 1,
+    scale: Any = None,
+    proposal: Any = None,
+    domain: Domain | None = None,
+    progress: bool = False,
+    throw: bool = True,
+) -> tuple[Any, ChainInfo]:
+    """Run Metropolis-Hastings chains. Their draws are not exact: check them with `js.summary`.
+
+    By default the proposal is a Gaussian walk whose scale and covariance are learnt in warm-up,
+    from all the chains, and then frozen. A proposal whose log-density is NaN is rejected and
+    counted.
+
+    Args:
+        key: A JAX key.
+        logdensity: One point in, its unnormalised log-density out. A point is any pytree.
+        init: A position for every chain; a distribution from which each draws its own, within the
+            support; or `info.state` of an earlier run.
+        num_draws: How many each chain keeps.
+        num_chains: If given, the draws have axes (chain, draw, ...), and not (draw, ...).
+        num_warmup: Steps before the first that is kept. By default 1,000, or for a walk that
+            adapts, a number that grows with the dimension.
+        thin: Steps for each draw that is kept.
+        scale: Fixes the walk's standard deviation: a number, or one for each coordinate.
+        proposal: In place of the walk, `proposal(x)` is the distribution of the next point; or
+            `info.proposal` of an earlier run.
+        domain: `(lower, upper)`; proposals outside it are rejected.
+        progress: Whether to show a bar, through a host callback. It needs tqdm.
+        throw: Whether a failure raises, where it can. Otherwise the draws are NaN.
+
+    Returns:
+        The draws, and a `ChainInfo`.
+
+    Raises:
+        SamplingError: `NAN_DENSITY`, `NO_MASS` or `UNBOUNDED_RATIO` for a start whose log-density
+            is NaN, `-inf` or `inf`; `BAD_PARAMETER`.
+
+    >>> logdensity = lambda x: -jnp.sum((x - jnp.array([1.0, 50.0])) ** 2) / 2
+    >>> draws, info = js.metropolis(jax.random.key(0), logdensity, [0, 0], 5000, num_chains=4)
+    >>> print(draws.shape, draws.mean((0, 1)).round())
+    (4, 5000, 2) [ 1. 50.]
+    """
+    start = Start.of(init, num_chains)
+    kernel, point = metropolis_kernel(logdensity, start.point, scale, proposal, domain)
+    adapts = scale is None and proposal is None
+    if adapts and num_warmup is None:
+        num_warmup = adaptation.default_warmup(size_of(point))
+    length = length_of(num_draws, num_warmup, thin, progress)
+    warm_up = adaptation.warm_up if adapts and length.skip else None
+    return run_chains("js.metropolis", key, kernel, start.as_type(point), length, throw, warm_up)
+
+
+def metropolis_kernel(
+    logdensity: LogDensity, point: Any, scale: Any, proposal: Any, domain: Any
+) -> tuple[Kernel, Any]:
+    """The kernel for a user's arguments, and the shape of its positions."""
+    if scale is not None and proposal is not None:
+        raise ValueError("give scale or proposal, not both")
+    if proposal is None or isinstance(proposal, Walk):
+        point, walk = as_floats(point), proposal or Walk.of(scale, point)
+        if len(walk.factor) != size_of(point) or not size_of(point):
+            raise ValueError(
+                f"init has {size_of(point)} numbers; the walk is for {len(walk.factor) or 'some'}"
+            )
+        return WalkKernel(restricted(logdensity, point, domain), walk), point
+    if not callable(proposal) or hasattr(proposal, "sample"):
+        raise TypeError(
+            "proposal must be a function from a point to the distribution of the next; for one "
+            "fixed distribution use js.independence"
+        )
+    point = settled(
+        "proposal", lambda p: stage(_next, proposal, p, stream_spec()).program.result, point
+    )
+    staged = (
+        stage(_next, proposal, point, stream_spec()),
+        stage(_log_hastings, proposal, point, point),
+    )
+    return _Hastings(restricted(logdensity, point, domain), *staged), point
+
+
+def restricted(logdensity: LogDensity, point: Any, domain: Any) -> Staged:
+    """The staged log-density, with `-inf` outside the domain."""
+    target = stage_scalar(logdensity, point)
+    return target if domain is None else stage(_within, (target, domain_for(point, domain)), point)
+
+
+def _within(subject: tuple[Staged, Domain], x: Any) -> Array:
+    return jnp.where(contains(subject[1], x), subject[0](x), -jnp.inf)
+
+
+def _next(proposal: Any, x: Any, stream: Stream) -> Any:
+    return draw_at(proposal(x), stream, jnp.uint32(0), ())
+
+
+def _log_hastings(proposal: Any, x: Any, y: Any) -> Array:
+    return log_prob_of(proposal(y), x) - log_prob_of(proposal(x), y)
+
+
+class _Hastings(Kernel):
+    propose: Staged
+    log_hastings: Staged
+
+    def noise(self, stream: Stream, shape: tuple[int, ...], like: Any) -> Any:
+        return Stream(*stream.words(1, shape)), stream.log_uniform(0, shape)
+
+    def move(self, state: State, noise: Any) -> tuple[State, Tally]:
+        y = self.propose(state.position, noise[0])
+        new = State(y, self.target(y))
+        # Outside the support the way back may have no law at all.
+        back = jnp.where(new.logdensity == -jnp.inf, 0, self.log_hastings(state.position, y))
+        return accept_or_stay(state, new, noise[1], back)

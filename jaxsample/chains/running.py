@@ -1,0 +1,207 @@
+"""What the chain samplers share around the driver: their starts, their length and their report."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsample.chains.driver import Kernel, Length, State, drive
+from jaxsample.core.arguments import as_arrays, as_count, as_key
+from jaxsample.core.bits import Stream
+from jaxsample.core.compiled import compiled, without_gradient
+from jaxsample.core.floats import real
+from jaxsample.core.proposal import point_of, stage_sampler
+from jaxsample.core.record import Record, static
+from jaxsample.core.retry import retry
+from jaxsample.core.staging import Staged, spec, spec_of
+from jaxsample.core.status import Report, Status, first_failure, missing, only_if, raise_if_failed
+
+DEFAULT_WARMUP = 1000
+_START_TRIALS = 2**16
+
+
+class ChainReport(Report):
+    """The base of a chain's info."""
+
+    _messages: ClassVar = {
+        Status.NAN_DENSITY: "the log-density is NaN at the start of a chain, or an update gave NaN"
+        "{at}. Give an init inside the support, and check the parameters.",
+        Status.NO_MASS: "the log-density is -inf at the start of a chain{at}. Give an init inside "
+        "the support and the domain.",
+        Status.UNBOUNDED_RATIO: "a chain could never leave its start{at}: the target has a pole "
+        "there, or the proposal has no mass there. Give another init.",
+        Status.BAD_PARAMETER: "scale must be positive and finite, and a domain must not be empty.",
+        Status.NOT_INTEGRABLE: "a site's full conditional has infinite mass{at}. Give the site a "
+        "proper prior, or a finite domain.",
+    }
+
+
+class ChainInfo(ChainReport):
+    """What a chain did after its warm-up.
+
+    Attributes:
+        acceptance_rate: The share of moves accepted; for `gibbs`, by site.
+        chain_acceptance: The same for each chain.
+        num_nan: How many proposals were rejected for a NaN log-density. A float.
+        state: The last state, which `init` takes, to go on from there.
+        proposal: For a random walk, the one that was used, which `proposal=` takes.
+    """
+
+    acceptance_rate: Any
+    chain_acceptance: Any = dataclasses.field(repr=False)
+    num_nan: Array
+    state: State = dataclasses.field(repr=False)
+    proposal: Any = dataclasses.field(repr=False)
+
+
+class Start(Record):
+    """Where the chains start: a position for each, or a sampler of one."""
+
+    source: Any
+    like: Any = static()  # the leaves' shapes, and their structure
+    chains: int | None = static()
+    shared: bool = static(default=False)
+
+    @staticmethod
+    def of(init: Any, num_chains: Any) -> "Start":
+        """Check a user's arguments."""
+        chains = None if num_chains is None else as_count(num_chains, "num_chains", 1)
+        if callable(getattr(init, "sample", None)):
+            return Start(stage_sampler(init, ()), None, chains).as_type(point_of(init))
+        each = isinstance(init, State) and chains is not None
+        position = as_arrays(init.position if isinstance(init, State) else init, "init")
+        if each and any(x.shape[:1] != (chains,) for x in jax.tree.leaves(position)):
+            raise ValueError(f"init is a state, so its first axis must be num_chains = {chains}")
+        return Start(position, None, chains, not each).as_type(spec_of(position, drop=each))
+
+    @property
+    def point(self) -> Any:
+        """The shape of one position."""
+        return self.like[1].unflatten(self.like[0])
+
+    def as_type(self, point: Any) -> "Start":
+        """With the dtypes of `point`."""
+        leaves, structure = jax.tree.flatten(spec_of(point))
+        return self.replace(like=(tuple(leaves), structure))
+
+    def positions(self, stream: Stream, kernel: Kernel) -> Any:
+        """Along a first axis. A drawn start is drawn again until it is in the support."""
+        count = self.chains or 1
+        if not isinstance(self.source, Staged):
+            spread = functools.partial(jax.lax.broadcast, sizes=(count,) if self.shared else ())
+            return cast(jax.tree.map(spread, self.source), self.point)
+
+        def again(data: Any, state: Any) -> Any:
+            sampler, kernel, stream = data
+            x = cast(sampler(stream, state[2]), self.point)
+            return x, jnp.isfinite(kernel.score(x)), state[2] + 1
+
+        def one(stream: Stream) -> Any:
+            start = missing(self.point), jnp.bool(False), jnp.uint32(0)
+            return retry(
+                lambda s: ~s[1] & (s[2] < _START_TRIALS),
+                again,
+                (self.source, kernel, stream),
+                start,
+            )[0]
+
+        return jax.vmap(one)(jax.vmap(stream.fork)(jnp.arange(count)))
+
+
+def cast(values: Any, like: Any) -> Any:
+    return jax.tree.map(lambda x, one: jnp.asarray(x).astype(one.dtype), values, like)
+
+
+def as_floats(point: Any) -> Any:
+    return jax.tree.map(lambda x: spec(x.shape), point)
+
+
+def settled(name: str, step: Callable[[Any], Any], point: Any) -> Any:
+    """The shape of a point that `step` keeps: a start of 0 is a float if its successor is."""
+    for _ in range(3):
+        after = step(point)
+        if jax.tree.map(lambda x: x.shape, after) != jax.tree.map(lambda x: x.shape, point):
+            break
+        if after == point:
+            return point
+        point = after
+    raise ValueError(f"{name} must give a point shaped as {point}, not {after}")
+
+
+def length_of(num_draws: Any, num_warmup: Any, thin: Any, progress: bool) -> Length:
+    """Check a user's arguments."""
+    skip = as_count(DEFAULT_WARMUP if num_warmup is None else num_warmup, "num_warmup")
+    length = Length(
+        skip,
+        as_count(num_draws, "num_draws"),
+        as_count(thin, "thin", 1),
+        "sampling" if progress else "",
+    )
+    as_count(skip + length.draws * length.thin + 2**16, "num_warmup + num_draws * thin")
+    return length
+
+
+def refusing(name: str, fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)`, whose accepted and rejected moves have no gradient."""
+    return without_gradient(name, "Use a score function, or js.sample in one dimension.", fn, *args)
+
+
+def run_chains(
+    name: str,
+    key: Any,
+    kernel: Kernel,
+    start: Start,
+    length: Length,
+    throw: bool,
+    warm_up: Any = None,
+) -> tuple[Any, ChainInfo]:
+    """Draws and their info. `warm_up` replaces the skipped steps, and tunes the kernel."""
+    run = functools.partial(run_compiled, length=length, warm_up=warm_up)
+    draws, info = refusing(name, run, as_key(key), kernel, start)
+    raise_if_failed(info, throw)
+    return draws, info
+
+
+def status_of_start(score: Array) -> Array:
+    return first_failure(
+        (jnp.isnan(score), Status.NAN_DENSITY),
+        (score == -jnp.inf, Status.NO_MASS),
+        (score == jnp.inf, Status.UNBOUNDED_RATIO),
+    )
+
+
+@compiled
+def run_compiled(
+    key: Array, kernel: Kernel, start: Start, *, length: Length, warm_up: Any
+) -> tuple[Any, ChainInfo]:
+    stream = Stream.of(key)
+    positions = start.positions(stream.fork(0), kernel)
+    states = State(positions, jax.vmap(kernel.score)(positions))
+    statuses = first_failure(kernel.status(), status_of_start(states.logdensity))
+    if warm_up:
+        kernel, states = warm_up(kernel, states, stream.fork(1), length, ~jnp.any(statuses))
+        length = length._replace(skip=0)
+    _, states, draws, tally = drive(kernel, states, stream.fork(2), length, ~jnp.any(statuses))
+
+    statuses = statuses if tally.status is None else first_failure(statuses, tally.status)
+    status, where = jax.tree.map(lambda x: x[jnp.argmax(statuses)], (statuses, states.position))
+    rates = jax.tree.map(
+        lambda x: x / jnp.asarray(length.draws * length.thin, real()), tally.accepted
+    )
+    last = State(states.position, jax.vmap(kernel.target)(states.position))
+    draws, rates, last = only_if(status == 0, (draws, rates, last))
+    if start.chains is None:
+        draws, rates, last = jax.tree.map(lambda x: x[0], (draws, rates, last))
+    return draws, ChainInfo(
+        acceptance_rate=jax.tree.map(jnp.mean, rates),
+        chain_acceptance=rates,
+        num_nan=jnp.sum(tally.num_nan),
+        state=last,
+        proposal=getattr(kernel, "walk", None),
+        status=status,
+        point=only_if(status != 0, where),
+    )

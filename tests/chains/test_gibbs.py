@@ -1,0 +1,146 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import gamma, poisson
+from scipy import stats
+
+import jaxsample as js
+from jaxsample.testing import assert_matches
+from tests.densities import GOOD, INF, LINE, POSITIVE, normal, switched
+from tests.helpers import assert_chain_mean, assert_mean, fails_with
+
+FAILURES = np.array([5, 1, 5, 14, 3, 19, 1, 1, 4, 22], float)
+TIMES = np.array([94.3, 15.7, 62.9, 126, 5.24, 31.4, 1.05, 1.05, 2.1, 10.5])
+THETA = [0.05982, 0.10183, 0.08924, 0.11579, 0.60134, 0.60939, 0.89254, 0.89254, 1.58631, 1.98983]
+
+
+def pumps(s):
+    prior = -s["alpha"] + gamma.logpdf(s["beta"], 0.1)
+    rates = gamma.logpdf(s["theta"], s["alpha"], scale=1 / s["beta"])
+    return prior + rates.sum() + poisson.logpmf(FAILURES, s["theta"] * TIMES).sum()
+
+
+def conjugate(key, s):
+    return js.random.gamma(key, s["alpha"] + FAILURES) / (s["beta"] + TIMES)
+
+
+@pytest.mark.parametrize(
+    "how",
+    [{}, {"independent": ["theta"]}, {"updates": {"theta": conjugate}}],
+    ids=["alone", "batched", "own"],
+)
+def test_pump_failures(key, how):
+    init = {"alpha": 1, "beta": 1, "theta": [1] * 10}
+    draws, info = js.gibbs(
+        key,
+        pumps,
+        init,
+        4000,
+        domains=dict.fromkeys(init, POSITIVE),
+        num_chains=2,
+        num_warmup=50,
+        **how,
+    )
+    assert min(info.acceptance_rate.values()) > 0.995
+    for name, mean, sd in [("alpha", 0.69717, 0.27078), ("beta", 0.92681, 0.54282)]:
+        assert_chain_mean(draws[name], mean)
+        assert_chain_mean((draws[name] - mean) ** 2, sd**2)
+    for i, mean in enumerate(THETA):
+        assert_chain_mean(draws["theta"][..., i], mean)
+
+
+CONCAVE = ["normal", "tiny", "huge", "far spike", "far tail", "flat", "exponential", "steep", "box"]
+LAWS = GOOD | {
+    "box": (
+        lambda x: jnp.where(jnp.abs(x - 3) < 0.1, 0.0, -INF),
+        LINE,
+        stats.uniform(2.9, 0.2).cdf,
+    ),
+    "inverse gamma": (lambda x: -4 * jnp.log(x) - 1 / x, LINE, stats.invgamma(3).cdf),
+    "two modes": (
+        lambda x: jnp.logaddexp(normal(x - 9), normal(x + 9)),
+        LINE,
+        lambda x: (stats.norm.cdf(x, 9) + stats.norm.cdf(x, -9)) / 2,
+    ),
+}
+OTHERS = ["cauchy", "pole at 0", "two poles", "inf - inf", "oscillating", "gap and jump"]
+LAWS = {name: LAWS[name] for name in [*CONCAVE, *OTHERS, "inverse gamma", "two modes"]}
+
+
+@jax.jit
+def sweeps(key, index, x, count):
+    logdensity, domain = switched(LAWS, index)
+    kernel = js.kernels.gibbs(lambda s: logdensity(s["x"]), domains={"x": domain})
+
+    def sweep(i, carry):
+        return jax.vmap(kernel.step)(jax.random.split(jax.random.fold_in(key, i), len(x)), carry[0])
+
+    start = jax.vmap(kernel.init)({"x": x})
+    like = jax.eval_shape(sweep, 0, (start,))[1]
+    return jax.lax.fori_loop(0, count, sweep, (start, jax.tree.map(jnp.zeros_like, like)))
+
+
+def quantiles(cdf, u):
+    low, high = np.full_like(u, -120), np.full_like(u, 120)
+    for _ in range(60):
+        below = cdf(1e-30 * np.sinh((low + high) / 2)) < u
+        low, high = np.where(below, (low + high) / 2, low), np.where(below, high, (low + high) / 2)
+    return 1e-30 * np.sinh(high)
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_a_draw_is_exact_if_concave_and_the_chain_mixes_if_not(key, name):
+    cdf, index = LAWS[name][2], list(LAWS).index(name)
+    start = np.repeat(quantiles(cdf, np.array([0.9])), 20_000)
+    state, info = sweeps(key, index, start, 1 if name in CONCAVE else 12)
+    js.check(info)
+    assert_matches(state.position["x"], cdf)
+    assert info.acceptance_rate["x"].mean() > (0.999 if name in CONCAVE else 0.7)
+    if name not in CONCAVE:
+        exact = quantiles(cdf, np.random.default_rng(0).uniform(1e-3, 1 - 1e-3, 20_000))
+        assert_matches(sweeps(key, index, exact, 1)[0].position["x"], cdf)
+
+
+def test_integer_and_boolean_sites_are_enumerated(key):
+    y, means = np.array([-1.0, 0.2, 2.0]), jnp.array([-1.0, 0.0, 1.0])
+
+    def joint(s):
+        return (
+            jnp.sum(normal(y - means[s["z"]])) + jnp.where(s["on"], 1.0, 0.0) - s["k"].astype(float)
+        )
+
+    init, domains = {"z": [0, 0, 0], "on": False, "k": 4}, {"z": (0, 2), "k": (3, 5)}
+    draws, _ = js.gibbs(key, joint, init, 50_000, domains=domains, independent="z")
+    odds = np.exp(normal(y[:, None] - np.asarray(means)))
+    for z, row in zip(draws["z"].T, odds, strict=True):
+        assert_mean(z, row @ np.arange(3) / row.sum())
+    assert_mean(draws["on"], 1 / (1 + np.exp(-1)))
+    assert_mean(draws["k"] == 5, 1 / (1 + np.e + np.e**2))
+    with pytest.raises(ValueError, match="finite domain"):
+        js.gibbs(key, joint, init | {"k": np.int32(4)}, 1, domains={"z": (0, 2)})
+
+
+def test_a_false_claim_of_independence_does_no_harm(key):
+    joint = lambda s: jnp.sum(normal(s["x"]) / 0.19) + 0.9 / 0.19 * s["x"][0] * s["x"][1]
+    draws, _ = js.gibbs(key, joint, {"x": [0, 0]}, 20_000, independent=["x"])
+    assert_chain_mean(draws["x"].prod(1), 0.9)
+
+
+def test_the_program_does_not_grow_with_a_site_nor_a_batch_with_its_square(key):
+    def lowered(size):
+        group = np.arange(2 * size) // 2
+        joint = lambda s: jnp.sum(normal(s["x"][group])) - jnp.dot(s["x"], s["x"])
+        run = lambda key: js.gibbs(
+            key, joint, {"x": np.zeros(size)}, 1, num_warmup=0, independent=["x"]
+        )
+        return jax.jit(run).lower(key)
+
+    large = lowered(50_000)
+    assert large.as_text().count("\n") < 1.05 * lowered(10).as_text().count("\n")
+    assert_matches(large.compile()(key)[0]["x"], stats.norm(0, 0.5).cdf)
+
+
+def test_an_improper_conditional_is_reported(key):
+    with fails_with(js.Status.NOT_INTEGRABLE, "proper prior"):
+        js.gibbs(key, lambda s: 0 * s["x"], {"x": 0.0}, 10**6)

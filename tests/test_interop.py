@@ -1,0 +1,134 @@
+import sys
+
+import arviz
+import blackjax
+import distrax
+import equinox
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import optax
+import pytest
+from numpyro.distributions import Normal, biject_to
+from numpyro.infer import MCMC, NUTS, HMCGibbs
+from scipy import stats
+
+import jaxsample as js
+from jaxsample.testing import assert_matches
+from tests.densities import normal
+from tests.helpers import assert_chain_mean
+
+pytestmark = pytest.mark.lenient
+
+
+def run(kernel, key):
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=5000, progress_bar=False)
+    mcmc.run(key)
+    return mcmc.get_samples()
+
+
+def test_ours_as_a_prior_under_nuts(key):
+    prior = js.dist.from_logdensity(lambda x: 2 * jnp.log(x) - x, domain=(0, np.inf))
+
+    def model():
+        rate = numpyro.sample("rate", js.interop.to_numpyro(prior))
+        numpyro.sample("part", js.interop.to_numpyro(js.dist.Uniform(0, rate)))
+        numpyro.sample("count", numpyro.distributions.Poisson(rate), obs=5)
+
+    draws = run(NUTS(model), key)
+    assert_chain_mean(draws["rate"], 4)
+    assert_chain_mean(draws["part"], 2)
+
+
+@pytest.mark.parametrize("ends", [(1, 3), (1, np.inf), (-np.inf, 3), (-np.inf, np.inf)])
+def test_a_traced_support_of_any_kind(ends):
+    @jax.jit
+    def facts(ends, x):
+        dist = js.dist.transform(js.dist.Normal(), jnp.sinh, jnp.arcsinh)
+        onto = biject_to(js.interop.to_numpyro(Bounded(dist, tuple(ends))).support)
+        return onto(x), onto.inv(onto(x)), onto.log_abs_det_jacobian(x, onto(x)), jax.grad(onto)(x)
+
+    y, back, log_slope, slope = facts(jnp.array(ends, float), 0.7)
+    assert ends[0] < y < ends[1]
+    np.testing.assert_allclose([back, log_slope], [0.7, np.log(abs(slope))], atol=1e-5)
+
+
+class Bounded:
+    def __init__(self, dist, support):
+        self.sample, self.log_prob, self.support = dist.sample, dist.log_prob, support
+
+
+def test_ours_as_a_distrax_distribution(key):
+    theirs = js.interop.to_distrax(js.dist.Gamma([2, 3]))
+    assert (theirs.batch_shape, theirs.event_shape) == ((2,), ())
+    logs = distrax.Transformed(theirs, distrax.Lambda(jnp.log))
+    x = jax.jit(lambda dist: dist.sample(seed=key, sample_shape=10**5))(logs)
+    assert_matches(x[:, 1], stats.loggamma(3).cdf)
+    np.testing.assert_allclose(logs.log_prob(x[0]), stats.loggamma([2, 3]).logpdf(x[0]), 1e-4)
+
+
+def test_ars_as_the_gibbs_step_of_numpyro(key):
+    def model():
+        numpyro.sample("y", Normal(numpyro.sample("x", Normal()), 1))
+
+    def gibbs_fn(rng_key, gibbs_sites, hmc_sites):
+        return {"x": js.ars(rng_key, lambda x: normal(x) + normal(hmc_sites["y"] - x))[0]}
+
+    draws = run(HMCGibbs(NUTS(model), gibbs_fn, ["x"]), key)
+    assert_chain_mean(draws["x"] * draws["y"], 1)
+
+
+@pytest.mark.parametrize("name", ["metropolis", "independence", "gibbs"])
+def test_our_kernels_under_blackjax(key, name):
+    cauchy = js.Proposal(
+        lambda k, s: {"x": jax.random.cauchy(k, s)}, lambda s: -jnp.log1p(s["x"] ** 2)
+    )
+    kernel = getattr(js.kernels, name)(
+        lambda s: normal(s["x"]), *[cauchy][: name == "independence"]
+    )
+    _, (states, info) = blackjax.util.run_inference_algorithm(
+        key, kernel, 20_000, initial_position={"x": 0.0}
+    )
+    js.check(info)
+    assert_chain_mean(states.position["x"] ** 2, 1)
+
+
+class Quartic(equinox.Module):
+    centre: jax.Array
+    power: int = 4
+
+    def __call__(self, x):
+        return -((x - self.centre) ** self.power)
+
+
+def test_an_equinox_module_is_trained_through_its_draws(key):
+    optimiser = optax.sgd(0.3)
+
+    @equinox.filter_jit
+    def step(model, state, key):
+        grads = equinox.filter_grad(lambda m: jnp.mean((js.sample(key, m, 500)[0] - 3) ** 2))(model)
+        updates, state = optimiser.update(grads, state)
+        return equinox.apply_updates(model, updates), state
+
+    model = Quartic(jnp.zeros(()))
+    state = optimiser.init(equinox.filter(model, equinox.is_array))
+    for each in jax.random.split(key, 12):
+        model, state = step(model, state, each)
+    assert model.centre == pytest.approx(3, abs=0.1)
+
+
+def test_to_arviz(key):
+    draws, info = js.metropolis(
+        key, lambda s: normal(s["v"]).sum(), {"v": [0, 0]}, 500, num_chains=3, scale=1
+    )
+    data = js.interop.to_arviz(draws, info)
+    np.testing.assert_allclose(arviz.ess(data)["v"], js.diagnostics.ess(draws["v"]), rtol=0.01)
+    data = js.interop.to_arviz(*js.rejection(key, normal, js.dist.Laplace(), 100, log_bound=2))
+    assert data.posterior["x"].shape == data.sample_stats["trials"].shape == (1, 100)
+
+
+def test_a_missing_package_names_its_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distrax", None)
+    with pytest.raises(ImportError, match=r"jaxsample\[distrax\]"):
+        js.interop.to_distrax(js.dist.Normal())
