@@ -15,12 +15,12 @@ from jax import Array, lax
 
 from jaxsample.core.arguments import Domain
 from jaxsample.core.bits import Stream
-from jaxsample.core.floats import limits, log_distance, step
+from jaxsample.core.floats import limits, log_distance, step, within_floats
 from jaxsample.core.reductions import take
 from jaxsample.core.retry import choose
 from jaxsample.envelope.hull import under
 from jaxsample.envelope.pieces import Pieces
-from jaxsample.envelope.tangents import Bracket, Tangent, with_slope
+from jaxsample.envelope.tangents import Bracket, Tangent, walls, with_slope
 
 # In units of the mode's width. The far ones look for other modes, poles and heavy tails.
 _OFFSETS = (0.45, 0.95, 1.6, 2.6, 6.0, 16.0, 100.0, 1e4)
@@ -35,8 +35,8 @@ Evaluate = Callable[[Array], Array]
 class Moved(NamedTuple):
     """New values, whether the hat's proposal was taken, and how many proposals were NaN."""
 
-    x: Array
-    accepted: Array
+    x: Any
+    accepted: Any
     num_nan: Array
 
 
@@ -47,19 +47,16 @@ def arms(stream: Stream, logdensity: Evaluate, domain: Domain, x: Array) -> Move
         value, slope = with_slope(logdensity, x)
         return Tangent(x, jnp.where(jnp.isfinite(value), value, -jnp.inf), slope), jnp.isnan(value)
 
-    walls = tuple(
-        jnp.clip(step(end, inward), -limits().max, limits().max)
-        for end, inward in zip(domain, (1, -1), strict=True)
-    )
+    ends = within_floats(walls(domain))
     centre, width = _find_mode(evaluate, domain)
-    points = jax.vmap(lambda x: evaluate(x)[0], 1, 1)(
-        jax.vmap(_first_points)(centre, width, *walls)
-    )
-    points = jax.tree.map(lambda a: jnp.pad(a, ((0, 0), (0, _SPARE)), mode="edge"), points)
-    trial, hat = _adaptive_rejection(stream, evaluate, points, centre, walls)
+    # The current value is evaluated with the rest, but then left out of the hat.
+    first = jnp.column_stack([x, jax.vmap(_first_points)(centre, width, *ends)])
+    points = jax.vmap(lambda x: evaluate(x)[0], 1, 1)(first)
+    here = points.value[:, 0]
+    points = jax.tree.map(lambda a: jnp.column_stack([a[:, 1:], *[a[:, -1]] * _SPARE]), points)
+    trial, hat = _adaptive_rejection(stream, evaluate, points, centre, ends)
 
     # Each point's weight is how far the density is above the hat there.
-    here = logdensity(x)
     weight = jnp.maximum(here - jax.vmap(_log_hat_at)(hat, x), 0)
     u, v = stream.uniforms(0, x.shape, x.dtype)
     accepted = trial.done & (jnp.log(u) < jnp.maximum(trial.excess, 0) - weight)
@@ -67,7 +64,7 @@ def arms(stream: Stream, logdensity: Evaluate, domain: Domain, x: Array) -> Move
 
     u, w = stream.uniforms(1, x.shape, x.dtype)
     new = x + width * (2 * v - 1) * jnp.exp(jnp.where(trial.done, 6 * w, 24 * w - 18))
-    there = jnp.where((walls[0] <= new) & (new <= walls[1]), logdensity(new), -jnp.inf)
+    there = jnp.where((ends[0] <= new) & (new <= ends[1]), logdensity(new), -jnp.inf)
     walked = (jnp.log(u) < there - here) & (there < jnp.inf)
     return Moved(jnp.where(walked, new, x), accepted, trial.num_nan)
 
@@ -113,7 +110,7 @@ class _Trial(NamedTuple):
 
 
 def _adaptive_rejection(
-    stream: Stream, evaluate: Any, points: Tangent, centre: Array, walls: Any
+    stream: Stream, evaluate: Any, points: Tangent, centre: Array, ends: Domain
 ) -> tuple[_Trial, Pieces]:
     """The first accepted trial of each entry, and the hat that it was drawn from."""
 
@@ -121,7 +118,7 @@ def _adaptive_rejection(
         points, last, old_hat, round_ = state
         hat, loose = jax.vmap(_hat, (0, None))(points, round_ < _CUTS)
         which, where = stream.uniforms(2 * round_ + 2, centre.shape, centre.dtype)
-        piece, x = jax.vmap(_next_point)(hat, loose, which, where, centre, *walls)
+        piece, x = jax.vmap(_next_point)(hat, loose, which, where, centre, *ends)
         new, nan = evaluate(x)
         is_trial, excess = ~jnp.any(loose, 1), new.value - piece.log_hat_at(x)
         done = is_trial & (stream.log_uniform(2 * round_ + 3, x.shape) < excess)
@@ -185,8 +182,9 @@ def _next_point(
         ),
         hat.masses(),
     )
-    index = jnp.arange(masses.size)
-    reached = jnp.sum(jnp.where(index[:, None] >= index[None], masses[None], 0), 1)
+    reached = masses
+    for k in range(masses.size.bit_length()):  # a running sum that fuses
+        reached += jnp.pad(reached, (2**k, 0))[: masses.size]
     piece = hat.at(jnp.sum(reached < which * reached[-1]))
 
     # Halfway on a logarithmic scale of distance, from the centre or from the wall beyond.

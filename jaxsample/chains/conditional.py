@@ -52,9 +52,9 @@ class Conditional:
         """The entry behind each number of each term, and whether some number involves several."""
         x = self.args[self.place]
         index = jnp.arange(x.size, dtype=jnp.float32).reshape(x.shape)
-        spans = self._run(_Span(index, index), _follow)
+        known = self._run(_Span(index, index), _follow)
         spans = [
-            _merged([spans[v] for v in factors if v.moving], factors[0].aval.shape)
+            _merged([known[v] for v in factors if v.moving], factors[0].aval.shape)
             for factors, _ in self.terms
         ]
         coupled = jnp.any(jnp.array([jnp.any(span.least < span.most) for span in spans], bool))

@@ -54,6 +54,10 @@ class Kernel(Record):
         """One step of one chain."""
         raise NotImplementedError
 
+    def no_tally(self) -> Tally:
+        """The tally of no steps."""
+        return Tally(jnp.zeros((), real()), jnp.zeros((), real()))
+
     def status(self) -> Array:
         """Whether its parameters are usable."""
         return jnp.zeros((), int)
@@ -107,7 +111,7 @@ def drive(kernel: Kernel, states: Any, stream: Stream, length: Length, go: Array
         now = jax.tree.map(
             lambda x: lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False), noise
         )
-        states, did = jax.vmap(kernel.move)(states, now)
+        states, did = _each(kernel.move, states, now)
         kept = start + i - length.skip
         if length.draws:  # a slot is written at every step, and the last write stays
             slot = lax.div(kept, jnp.int32(length.thin))
@@ -127,16 +131,19 @@ def drive(kernel: Kernel, states: Any, stream: Stream, length: Length, go: Array
         )
         if length.progress:
             show_progress(length.progress, start + block, total)
-        return Run(
-            *run.kernel.review(states, start + steps), draws, _add(run.tally, tally, True)
-        ), None
+        reviewed, states = run.kernel.review(states, start + steps)
+        return Run(reviewed, states, draws, _add(run.tally, tally, True)), None
 
-    tally = jax.eval_shape(
-        lambda k, s: jax.vmap(k.move)(s, k.noise(stream, (chains,), like))[1], kernel, states
-    )
-    nothing = jax.tree.map(jnp.zeros_like, tally)
+    nothing = jax.tree.map(lambda x: jnp.broadcast_to(x, chains), kernel.no_tally())
     run = Run(kernel, states, missing(like, (chains, length.draws)), nothing)
     return lax.scan(one_block, run, jnp.arange(0, total, block, dtype=jnp.int32))[0]
+
+
+def _each(move: Any, states: Any, noise: Any) -> Any:
+    """`vmap`; but one chain goes without, which spares its loops and branches their masks."""
+    if len(states.logdensity) > 1:
+        return jax.vmap(move)(states, noise)
+    return jax.tree.map(lambda x: x[None], move(*jax.tree.map(lambda x: x[0], (states, noise))))
 
 
 def _add(tally: Tally, more: Tally, counts: Any) -> Tally:

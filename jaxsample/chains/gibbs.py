@@ -13,7 +13,7 @@ from jax import Array
 from jaxsample.chains.conditional import Conditional
 from jaxsample.chains.driver import Kernel, State, Tally
 from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains, settled
-from jaxsample.chains.sites import Site
+from jaxsample.chains.sites import Site, sweep
 from jaxsample.core.arguments import WHOLE_LINE, Domain, as_arrays, contains, domain_for
 from jaxsample.core.bits import Stream
 from jaxsample.core.floats import limits, real
@@ -46,7 +46,7 @@ def gibbs(
 
     A continuous scalar is drawn by adaptive rejection with a Metropolis correction: exactly if its
     conditional is log-concave, and by a valid step if not. An integer with a finite domain is
-    enumerated. A sweep takes the sites in the sorted order of their names.
+    enumerated. A sweep takes the plain continuous sites, and then the rest, each by name.
 
     A site is an integer if its start has an integer or boolean dtype. A Python int counts as one
     only if both ends of its domain are ints too, so write `1.0` for a continuous site on `(0, 10)`.
@@ -121,17 +121,17 @@ def gibbs_kernel(
         "updates", lambda p: p | {name: fn.program.result for name, fn in given(p).items()}, point
     )
     own, joint = given(point), stage_scalar(logdensity, point)
+    batched = [name for name in independent if Conditional(joint, point, name).can_follow()]
+    if unseen := set(independent) - set(batched):
+        warnings.warn(
+            f"jaxsample cannot see that the entries of {unseen} are independent, so they take "
+            "turns. Write their terms entry by entry, or by indexing, and then sum them.",
+            stacklevel=3,
+        )
     sites = {
-        name: _site(name, x, domains.get(name), own.get(name), name in independent)
+        name: _site(name, x, domains.get(name), own.get(name), name in batched)
         for name, x in point.items()
     }
-    for name in independent:
-        if not Conditional(joint, point, name).can_follow():
-            warnings.warn(
-                f"jaxsample cannot see that the entries of {name!r} are independent, so they take "
-                "turns. Write their terms entry by entry, or by indexing, and then sum them.",
-                stacklevel=3,
-            )
     return _Gibbs(joint, sites), point
 
 
@@ -148,7 +148,7 @@ def _own_draw(update: Update, state: Any, stream: Stream) -> Array:
     )
 
 
-def _site(name: Any, x: Any, domain: Any, given: Any, independent: bool) -> Site:
+def _site(name: Any, x: Any, domain: Any, given: Any, batched: bool) -> Site:
     integer, choices = not jnp.issubdtype(x.dtype, jnp.floating), 0
     try:
         domain = domain_for(
@@ -166,7 +166,7 @@ def _site(name: Any, x: Any, domain: Any, given: Any, independent: bool) -> Site
                 "continuous, start it at a float."
             )
         choices = int(span) + 1
-    return Site(domain, given, choices, independent)
+    return Site(domain, given, choices, batched)
 
 
 class _Gibbs(Kernel):
@@ -176,18 +176,15 @@ class _Gibbs(Kernel):
         inside = [contains(site.domain, position[name]) for name, site in self.sites.items()]
         return jnp.where(functools.reduce(jnp.logical_and, inside), self.target(position), -jnp.inf)
 
+    def no_tally(self) -> Tally:
+        zero = jnp.zeros((), real())
+        return Tally(dict.fromkeys(self.sites, zero), zero, jnp.zeros((), int))
+
     def noise(self, stream: Stream, shape: tuple[int, ...], like: Any) -> Stream:
         return Stream(*stream.words(0, shape))
 
     def move(self, state: State, noise: Stream) -> tuple[State, Tally]:
-        position, accepted, num_nan = dict(state.position), {}, jnp.zeros((), real())
-        for i, name in enumerate(sorted(position)):
-            moved = self.sites[name].update(noise.fork(i), self.target, position, name)
-            position[name], accepted[name], num_nan = (
-                moved.x,
-                moved.accepted,
-                num_nan + moved.num_nan,
-            )
+        position, accepted, num_nan = sweep(noise, self.target, self.sites, state.position)
         far = [
             jnp.any(jnp.abs(x) > limits().max / 1e4) for x in position.values() if x.dtype == real()
         ]

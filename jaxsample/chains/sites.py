@@ -1,9 +1,13 @@
-"""The ways in which a Gibbs sweep updates one site."""
+"""The ways in which a Gibbs sweep updates its sites."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxsample.chains.arms import Evaluate, Moved, arms
 from jaxsample.chains.conditional import Conditional
@@ -12,6 +16,10 @@ from jaxsample.core.bits import Stream
 from jaxsample.core.floats import real
 from jaxsample.core.record import Record, static
 from jaxsample.core.staging import Staged
+from jaxsample.random.numerics import exponential_of
+
+Sites = dict[Any, Array]
+Draw = Callable[[Stream, Evaluate, Domain, Array], Moved]
 
 _AT_ONCE = 2**21  # numbers in an intermediate array, when the values of an integer are tried
 
@@ -19,78 +27,130 @@ _AT_ONCE = 2**21  # numbers in an intermediate array, when the values of an inte
 class Site(Record):
     """How to update one site: by the user's function, by enumeration, or else by ARMS."""
 
-    domain: Domain | None
+    domain: Any
     given: Staged | None
     choices: int = static()  # of an integer site, the most values that an entry can take
-    independent: bool = static()
+    batched: bool = static()
 
-    def update(self, stream: Stream, joint: Staged, state: dict[Any, Array], name: Any) -> Moved:
-        """The new value, the share of its entries accepted, and the count of NaN proposals."""
-        x, zero = state[name], jnp.zeros((), real())
-        if self.given is not None or not x.size:
-            new = self.given(state, stream) if self.given else x
-            return Moved(new.astype(x.dtype), zero + 1, zero)
-        assert self.domain is not None
-        conditional = Conditional(joint, state, name)
-        ends = [jnp.broadcast_to(end, x.shape).ravel() for end in self.domain]
-        found = conditional.owners() if self.independent and conditional.can_follow() else None
+    def ends(self, x: Array) -> Domain:
+        """For each entry, flat."""
+        lower, upper = (jnp.broadcast_to(end, x.shape).ravel() for end in self.domain)
+        return lower, upper
 
-        def one_entry(i: Array, now: Moved) -> Moved:
-            def logdensity(entry: Array) -> Array:
-                whole = lax.dynamic_update_slice(now.x, entry, (i,)) if x.size > 1 else entry
-                return conditional.total(whole.reshape(x.shape))[None]
 
-            lower, upper, entry = (lax.dynamic_slice(a, (i,), (1,)) for a in (*ends, now.x))
-            new = self._draw(stream.fork(i), logdensity, (lower, upper), entry, joint)
-            return Moved(
-                lax.dynamic_update_slice(now.x, new.x, (i,)),
-                now.accepted + new.accepted[0].astype(real()),
-                now.num_nan + new.num_nan[0],
+def sweep(stream: Stream, joint: Staged, sites: dict[Any, Site], state: Sites) -> Moved:
+    """The new state; by site, the share of its entries accepted; and the count of NaN proposals."""
+    state, zero = dict(state), jnp.zeros((), real())
+    accepted, num_nan = dict.fromkeys(state, zero + 1), zero
+    # The plain continuous sites go as one group, so that their sampler is compiled once.
+    names = [name for name in sorted(state) if state[name].size]
+    plain = [n for n in names if not (sites[n].given or sites[n].choices or sites[n].batched)]
+    groups = [plain] * bool(plain) + [[name] for name in names if name not in plain]
+    for i, group in enumerate(groups):
+        name, site = group[0], sites[group[0]]
+        if site.given:
+            state[name] = site.given(state, stream.fork(i)).astype(state[name].dtype)
+            continue
+        draw = _enumeration(site.choices, joint.program.width) if site.choices else arms
+        update = _together if site.batched else _in_turn
+        moved = update(stream.fork(i), draw, joint, {n: sites[n] for n in group}, state)
+        state, accepted, num_nan = (
+            state | moved.x,
+            accepted | moved.accepted,
+            num_nan + moved.num_nan,
+        )
+    return Moved(state, accepted, num_nan)
+
+
+def _in_turn(
+    stream: Stream, draw: Draw, joint: Staged, sites: dict[Any, Site], state: Sites
+) -> Moved:
+    """One entry at a time, in one loop over all the entries of some sites."""
+    flat, unravel = ravel_pytree({name: state[name] for name in sites})
+    ends = [
+        jnp.concatenate(end)
+        for end in zip(*(site.ends(state[n]) for n, site in sites.items()), strict=True)
+    ]
+    stops = np.cumsum([state[name].size for name in sites], dtype=np.int32)
+
+    def conditional_of(name: Any) -> Callable[[Array, Array], Array]:
+        return lambda old, new: Conditional(joint, state | unravel(old), name).total(
+            unravel(new)[name]
+        )
+
+    def one(i: Array, now: Moved) -> Moved:
+        @jax.jit
+        def logdensity(entry: Array) -> Array:
+            new = jnp.where(lax.iota(jnp.int32, flat.size) == i, entry, now.x)
+            return lax.switch(jnp.sum(stops <= i), list(map(conditional_of, sites)), now.x, new)[
+                None
+            ]
+
+        lower, upper, entry = (lax.dynamic_slice(a, (i,), (1,)) for a in (*ends, now.x))
+        new = draw(stream.fork(i), logdensity, (lower, upper), entry)
+        x, accepted = (
+            lax.dynamic_update_slice(a, b, (i,)) for a, b in zip(now[:2], new[:2], strict=True)
+        )
+        return Moved(x, accepted, now.num_nan + new.num_nan[0])
+
+    start = Moved(flat, jnp.zeros(flat.size, bool), jnp.zeros((), real()))
+    out = lax.fori_loop(jnp.int32(0), jnp.int32(flat.size), one, start)
+    shares = (jnp.mean(part, dtype=real()) for part in jnp.split(out.accepted, stops[:-1]))
+    return Moved(unravel(out.x), dict(zip(sites, shares, strict=True)), out.num_nan)
+
+
+def _together(
+    stream: Stream, draw: Draw, joint: Staged, sites: dict[Any, Site], state: Sites
+) -> Moved:
+    """All the entries of one site at once; or, if they turn out to be coupled, in turn."""
+    ((name, site),) = sites.items()
+    x, conditional, zero = state[name], Conditional(joint, state, name), jnp.zeros((), real())
+    owners, coupled = conditional.owners()
+
+    def turn(i: Array, now: Moved) -> Moved:
+        active = ~coupled | (lax.iota(jnp.int32, x.size) == i)
+
+        @jax.jit
+        def logdensity(entries: Array) -> Array:
+            new = jnp.where(active, entries, now.x).reshape(x.shape)
+            values = conditional.by_entry(new, [jnp.where(coupled, i, owner) for owner in owners])
+            return jnp.where(active, values, -jnp.abs(entries.astype(real())))
+
+        new = draw(stream.fork(i), logdensity, site.ends(x), now.x)
+        accepted, num_nan = (jnp.sum(a, where=active, dtype=real()) for a in new[1:])
+        return Moved(
+            jnp.where(active, new.x, now.x), now.accepted + accepted, now.num_nan + num_nan
+        )
+
+    turns = jnp.where(coupled, x.size, 1).astype(jnp.int32)
+    out = lax.fori_loop(jnp.int32(0), turns, turn, Moved(x.ravel(), zero, zero))
+    return Moved({name: out.x.reshape(x.shape)}, {name: out.accepted / x.size}, out.num_nan)
+
+
+def _enumeration(choices: int, width: int) -> Draw:
+    def draw(stream: Stream, logdensity: Evaluate, domain: Domain, x: Array) -> Moved:
+        least = jnp.ceil(domain[0]).astype(int)
+
+        def score(k: Array) -> Array:
+            return jnp.where(
+                (least + k).astype(real()) <= domain[1],
+                logdensity((least + k).astype(x.dtype)),
+                -jnp.inf,
             )
 
-        def all_entries(i: Array, now: Moved) -> Moved:
-            # If the entries turn out to be coupled, they take turns: slowly, but rightly.
-            owners, coupled = found  # type: ignore[misc]
-            active = ~coupled | (jnp.arange(x.size, dtype=jnp.int32) == i)
-            owners = [jnp.where(coupled, i, owner) for owner in owners]
-
-            def logdensity(entries: Array) -> Array:
-                values = conditional.by_entry(
-                    jnp.where(active, entries, now.x).reshape(x.shape), owners
-                )
-                return jnp.where(active, values, -jnp.abs(entries.astype(real())))
-
-            new = self._draw(stream.fork(i), logdensity, (ends[0], ends[1]), now.x, joint)
-            accepted, num_nan = (jnp.sum(a, where=active, dtype=real()) for a in new[1:])
-            return Moved(
-                jnp.where(active, new.x, now.x), now.accepted + accepted, now.num_nan + num_nan
-            )
-
-        turns = x.size if found is None else jnp.where(found[1], x.size, 1)
-        body = one_entry if found is None else all_entries
-        out = lax.fori_loop(jnp.int32(0), jnp.int32(turns), body, Moved(x.ravel(), zero, zero))
-        return Moved(out.x.reshape(x.shape), out.accepted / x.size, out.num_nan)
-
-    def _draw(
-        self, stream: Stream, logdensity: Evaluate, domain: Domain, x: Array, joint: Staged
-    ) -> Moved:
-        if not self.choices:
-            return arms(stream, logdensity, domain, x)
-
-        def score(k: Array) -> tuple[Array, Array]:
-            value = jnp.ceil(domain[0]).astype(int) + k
-            found = logdensity(value.astype(x.dtype))
-            return jnp.where(value.astype(real()) <= domain[1], found, -jnp.inf), value
-
-        batch = max(_AT_ONCE // joint.program.width, 1)
-        scores, values = lax.map(
-            score, jnp.arange(self.choices), batch_size=min(batch, self.choices)
+        scores = lax.map(
+            score, jnp.arange(choices), batch_size=min(max(_AT_ONCE // width, 1), choices)
         )
         nan = jnp.isnan(scores)
         scores = jnp.where(nan, -jnp.inf, scores)
         # A race of exponential clocks, each running at its value's probability.
-        clocks = -jnp.log1p(-stream.uniform(0, scores.shape))
+        clocks = exponential_of(*stream.stored().words(0, scores.shape), scores.dtype)
         winner = jnp.argmax(scores - jnp.max(scores, 0, keepdims=True) - jnp.log(clocks), 0)
         found = jnp.any(scores > -jnp.inf, 0)
-        new = jnp.take_along_axis(values, winner[None], 0)[0].astype(x.dtype)
-        return Moved(jnp.where(found, new, x), found, jnp.sum(nan, 0, dtype=real()))
+        return Moved(
+            jnp.where(found, (least + winner).astype(x.dtype), x),
+            found,
+            jnp.sum(nan, 0, dtype=real()),
+        )
+
+    return draw

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsample.chains.driver import Kernel, State, Tally, accept_or_stay, size_of
 from jaxsample.core.arguments import as_arrays, as_real
 from jaxsample.core.bits import Stream
 from jaxsample.core.floats import real
+from jaxsample.core.fusion import apart
 from jaxsample.core.record import Record, is_concrete
 from jaxsample.core.status import Status, first_failure
 from jaxsample.dist import MultivariateNormal, Normal
@@ -73,9 +74,7 @@ def best_scale(size: int) -> float:
 
 def normals(stream: Stream, shape: tuple[int, ...]) -> Array:
     # Drawn flat, since XLA vectorises only the last axis, and a position's is short.
-    return lax.optimization_barrier(normal_of(stream, 1, (math.prod(shape),), real())).reshape(
-        shape
-    )
+    return apart(lambda s: normal_of(s, 1, (math.prod(shape),), real()), stream).reshape(shape)
 
 
 def shifted(position: Any, step: Array) -> Any:

@@ -85,7 +85,7 @@ def as_arrays(tree: Any, name: str) -> Any:
         leaves, structure = jax.tree.flatten(tree, is_list_of_numbers)
         if not leaves:
             raise TypeError
-        return structure.unflatten([jnp.asarray(leaf) for leaf in leaves])
+        return jax.tree.unflatten(structure, [jnp.asarray(leaf) for leaf in leaves])
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be an array or a pytree of arrays; got {tree!r}") from None
 

@@ -16,11 +16,13 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 from jaxsample.core.floats import real
+from jaxsample.core.fusion import apart
 from jaxsample.core.record import Record
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _FORK = np.uint32(0xFFFFFFFF)  # the one round that no loop reaches
+_STORED_FROM = 1024
 
 
 @jax.jit
@@ -71,6 +73,10 @@ class Stream(Record):
         position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) if shape else np.uint32(0)
         return threefry(self.k0, self.k1, jnp.asarray(round_).astype(jnp.uint32), position)
 
+    def stored(self) -> "Stream":
+        """The same stream, with its words computed apart: for look-ups, or for several uses."""
+        return _Stored(self.k0, self.k1)
+
     def key(self, round_: Any = 0, *, fused: bool = False) -> Array:
         """A JAX key for each round, for code that calls `jax.random`. Draw no `words` beside it."""
         data = jnp.stack([self.k0, self.k1 + jnp.asarray(round_).astype(jnp.uint32)])
@@ -95,6 +101,41 @@ class Stream(Record):
         return jnp.log(self.uniform(round_, shape))
 
 
+class _Stored(Stream):
+    def words(self, round_: Any, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
+        size = math.prod(shape)
+
+        @jax.custom_batching.custom_vmap
+        def flat(*words: Array) -> tuple[Array, Array]:
+            return _grid_of_words(words, (size,), 0)
+
+        @flat.def_vmap
+        def batched(lanes: int, _: Any, *words: Array) -> Any:
+            # Only the last axis vectorises, so the longer one goes there.
+            grid, axis = ((size, lanes), 0) if lanes > size else ((lanes, size), 1)
+            return tuple(jnp.moveaxis(w, axis, 1) for w in _grid_of_words(words, grid, axis)), (
+                True,
+                True,
+            )
+
+        first, second = flat(self.k0, self.k1, jnp.asarray(round_).astype(jnp.uint32))
+        return first.reshape(shape), second.reshape(shape)
+
+
+def _grid_of_words(words: Any, shape: tuple[int, ...], axis: int) -> tuple[Array, Array]:
+    """From a key and a round, with positions along `axis` and any lanes along the other."""
+
+    def compute(words: Any) -> tuple[Array, Array]:
+        spread = (lax.broadcast_in_dim(w, shape, (1 - axis,) * w.ndim) for w in words)
+        return threefry(*spread, lax.broadcasted_iota(jnp.uint32, shape, axis))
+
+    if math.prod(shape) < _STORED_FROM:
+        return compute(words)
+    # A CPU kernel has one output, so the two words travel as the parts of a complex number.
+    pair = apart(lambda words: lax.complex(*(w.view(jnp.float32) for w in compute(words))), words)
+    return pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)
+
+
 def to_uniform(high: Array, low: Array | None = None, *, dtype: Any = None) -> Array:
     """Read one or two words as a binary fraction, strictly between 0 and 1."""
     dtype = real() if dtype is None else dtype
@@ -116,9 +157,7 @@ _FUSED = define_prng_impl(
     seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="threefry2x32")),
     split=lambda data, shape: jnp.stack(Stream(data[0], data[1]).words(0, tuple(shape)), -1),
     random_bits=_fused_bits,
-    fold_in=lambda data, n: jnp.stack(
-        threefry(data[0], data[1], np.uint32(0), n.astype(jnp.uint32))
-    ),
+    fold_in=lambda data, n: jnp.stack(threefry(data[0], data[1], np.uint32(0), jnp.uint32(n))),
     name="jaxsample_threefry",
     tag="jsfry",
 )

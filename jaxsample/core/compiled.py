@@ -91,7 +91,7 @@ def jvp_of_moving(fn: Callable[..., T], primals: Any, tangents: Any) -> T:
     }
 
     def at(changed: dict[int, Array]) -> T:
-        return fn(*tree.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+        return fn(*jax.tree.unflatten(tree, [changed.get(i, x) for i, x in enumerate(leaves)]))
 
     return jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))[1]
 

@@ -21,6 +21,12 @@ def limits(x: Any = None) -> Any:
     return jnp.finfo(real() if x is None else x.dtype)
 
 
+def within_floats(ends: Any) -> tuple[Array, Array]:
+    """A pair of ends, with the largest floats in place of infinities."""
+    lower, upper = (jnp.clip(end, -limits().max, limits().max) for end in ends)
+    return lower, upper
+
+
 def ordinal(x: Array) -> Array:
     """The signed rank of `x` among the floats, denormals left out: 0 for 0, 1 for the next."""
     info = limits(x)

@@ -7,6 +7,8 @@ and `cumsum` about ten, while a reduction of several arrays at once stays one.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample.core.floats import ordinal
+
 MAX_BLOCK = 2**16
 
 
@@ -53,10 +55,22 @@ def running_sum(values: Array) -> Array:
 def positions(mask: Array, count: int) -> Array:
     """The indices of the first `count` true entries; spare places hold `len(mask)`."""
     size = mask.shape[0]
-    place = jnp.where(mask, count_up(mask) - 1, count)
-    index = lax.iota(jnp.int32, size)
-    spare = jnp.full(count, size, jnp.int32)
-    return spare.at[place].set(index, mode="drop", wrap_negative_indices=False)
+    # The rest are written to one extra place: dropping them would be a branch, often mispredicted.
+    place = jnp.where(mask, jnp.minimum(count_up(mask) - 1, count), count)
+    spare = jnp.full(count + 1, size, jnp.int32)
+    return spare.at[place].set(lax.iota(jnp.int32, size), mode="drop", wrap_negative_indices=False)[
+        :count
+    ]
+
+
+def ascending(values: Array, live: Array, tied: int = 0) -> Array:
+    """The order of the live floats, then the rest. Only the first `tied` may equal another."""
+    index = jnp.arange(values.size)
+    keys = jnp.where(live, ordinal(values), jnp.iinfo(index.dtype).max - index)
+    # On CPU, sorting integers alone and searching them takes a quarter of the time of `argsort`.
+    rank = jnp.searchsorted(lax.sort(keys, is_stable=False), keys).astype(int)
+    rank += jnp.sum((keys[:tied, None] == keys[None]) & (index[:tied, None] < index[None]), 0)
+    return jnp.zeros_like(index).at[rank].set(index)
 
 
 def take(table: Array, index: Array) -> Array:

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -53,7 +54,7 @@ def _count(graph: Graph, args: Sequence[Any]) -> tuple[list[Any], Spills]:
         return out
 
     out = graph.run(args, watch)
-    return out, Spills(*map(sum, zip(*counts, strict=True)))
+    return out, jax.tree.map(lambda *each: sum(each), *counts)
 
 
 def _events(name: str, inputs: list[Array], y: Array) -> Spills:

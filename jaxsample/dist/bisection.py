@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsample.core.arguments import Domain, as_real
 from jaxsample.core.compiled import canonical, compiled, jvp_of_moving, stopped
-from jaxsample.core.floats import halfway, limits, step
+from jaxsample.core.floats import halfway, limits, step, within_floats
 from jaxsample.core.staging import Staged, spec, stage
 from jaxsample.core.status import only_if
 
@@ -21,7 +21,7 @@ def at_each(function: Staged, x: Array) -> Array:
 @compiled
 def invert(cdf: Staged, domain: Domain, u: Array) -> Array:
     """The least float whose CDF reaches `u`."""
-    lower, upper = (jnp.clip(end, -limits().max, limits().max) for end in domain)
+    lower, upper = within_floats(domain)
 
     def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = halfway(*ends)

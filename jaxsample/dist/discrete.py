@@ -143,7 +143,7 @@ class Weighted(Report):
 
 @compiled
 def _index(key: Array, alias: Alias, *, shape: tuple[int, ...]) -> Array:
-    first, second = Stream.of(key).words(0, shape)
+    first, second = Stream.of(key).stored().words(0, shape)
     return alias.index(first, to_uniform(second))
 
 

@@ -32,7 +32,9 @@ def climb(ratio: Ratio, sampler: Staged) -> tuple[Any, Array, Array]:
     def moved(start: list[Array], offsets: list[Array]) -> Any:
         """Offsets are in units of the proposal's spread. Integers stay as they were drawn."""
         parts = zip(start, offsets, spreads, strict=True)
-        return tree.unflatten([x if s is None else x + s * z.astype(x.dtype) for x, z, s in parts])
+        return jax.tree.unflatten(
+            tree, [x if s is None else x + s * z.astype(x.dtype) for x, z, s in parts]
+        )
 
     def ascend(start: list[Array]) -> tuple[Any, Array, Array]:
         def height(offsets: list[Array]) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsample.core.arguments import Domain, as_scalar
 from jaxsample.core.compiled import compiled, stopped
-from jaxsample.core.floats import halfway, limits, ordinal, step
+from jaxsample.core.floats import halfway, limits, ordinal, step, within_floats
 from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
 from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import Record
@@ -134,8 +134,7 @@ class _PowerLaw(Record):
     domain: Domain
 
     def sample(self, _: Array, shape: tuple[int, ...]) -> Array:
-        ends = (jnp.clip(end, -limits().max, limits().max) for end in self.domain)
-        return probe(next(ends), next(ends), jnp.arange(math.prod(shape))).reshape(shape)
+        return probe(*within_floats(self.domain), jnp.arange(math.prod(shape))).reshape(shape)
 
     def log_prob(self, x: Array) -> Array:
         return jnp.where(self.power == 0, 0, -self.power * jnp.log(jnp.abs(x - self.centre)))
@@ -210,8 +209,9 @@ def _measure(ratio: Ratio, lower: Array, upper: Array) -> Any:
     target, proposal = (enclose(fn, lower, upper) for fn in (ratio.target, ratio.proposal))
     bounds = tighten(target - proposal, lower, upper, lambda x: _value(ratio, x))
     sure = jnp.where(jnp.isnan(bounds.values), -jnp.inf, bounds.values - 4 * bounds.errors)
-    top = sure[0] >= sure[1]
-    seen, point = (jnp.where(top, *pair) for pair in (sure, bounds.points))
+    seen, point = (
+        jnp.where(sure[0] >= sure[1], pair[0], pair[1]) for pair in (sure, bounds.points)
+    )
     targets, proposals = (jax.vmap(fn)(bounds.points) for fn in (ratio.target, ratio.proposal))
 
     ranks = (ordinal(upper) // 2 - ordinal(lower) // 2).astype(lower.dtype)

@@ -17,13 +17,13 @@ from jax import Array
 
 from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import from_ordinal, halfway, ordinal, step
-from jaxsample.core.reductions import take
+from jaxsample.core.reductions import ascending, take
 from jaxsample.core.rounding import TOO_NOISY, rounding_error
 from jaxsample.core.staging import Program, Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure, worst
 from jaxsample.envelope.pieces import Pieces
 from jaxsample.envelope.rim import kept_range, settle_edges
-from jaxsample.envelope.subdivide import Cells, Plan, best_axis, log_volume, subdivide
+from jaxsample.envelope.subdivide import Cells, Plan, best_axis, evenly, log_volume, subdivide
 from jaxsample.interval.bounds import Bounds, tighten
 from jaxsample.interval.evaluate import enclose, operations_with_no_rule
 
@@ -122,16 +122,20 @@ def build(
     """
     certified, boxes = not operations_with_no_rule(logdensity), domain[0].ndim > 0
     atoms = 0 if boxes else 8 if effort.size < 2**11 else 32
+    batch = effort.size // (32 if effort.grain else 64)
     usable = jnp.all(domain[0] < domain[1])
     if boxes:
         usable &= jnp.all(jnp.isfinite(domain[1] - domain[0]))
         lower, upper = step(domain[0], 1)[None], step(domain[1], -1)[None]
     else:
         lower, upper = kept_range(logdensity, domain)
+        if lattice is None:
+            lower, upper = evenly(lower, upper, batch)
 
     def measure(lower: Array, upper: Array) -> Any:
         return logdensity.map(
-            (lower, upper), lambda c: _measure(logdensity, *c, domain, certified, doubt, lattice)
+            (lower, upper),
+            lambda c: _measure(logdensity, c[0], c[1], domain, certified, doubt, lattice),
         )
 
     def plan(cells: Cells, news: Any, real: Array, memo: _Memo) -> Plan:
@@ -140,9 +144,7 @@ def build(
     nowhere, nothing = jnp.full_like(domain[0], jnp.nan), jnp.full((), -jnp.inf, lower.dtype)
     failure = Failure(first_failure((~usable, Status.BAD_PARAMETER)), nowhere)
     memo = _Memo(failure, nothing, (nowhere, nothing), jnp.int32(0))
-    cells, memo = subdivide(
-        measure, plan, lower, upper, memo, effort.size - atoms, effort.size // 64
-    )
+    cells, memo = subdivide(measure, plan, lower, upper, memo, effort.size - atoms, batch)
     return _finish(logdensity, cells, memo, domain, atoms, certified)
 
 
@@ -167,7 +169,9 @@ def _measure(
         bounds = tighten(enclose(lattice, *ends), *ends, lambda x: (lattice(x), evaluate(x)[1]))
     values, points = bounds.values, bounds.points
     top = values[0] >= values[1]
-    value, point, error = (jnp.where(top, *pair) for pair in (values, points, bounds.errors))
+    value, point, error = (
+        jnp.where(top, pair[0], pair[1]) for pair in (values, points, bounds.errors)
+    )
 
     # A few floats with no value, such as a pole or 0 / 0, have no mass. More of them are a failure.
     nan, endless = jnp.all(jnp.isnan(values)), jnp.all(values == jnp.inf)
@@ -269,7 +273,7 @@ def _finish(
     logdensity: Staged, cells: Cells, memo: _Memo, domain: Domain, atoms: int, certified: bool
 ) -> Envelope:
     if atoms:
-        order = jnp.argsort(jnp.where(cells.live, cells.lower, jnp.inf))
+        order = ascending(cells.lower, cells.live)
         cells = jax.tree.map(lambda a: take(a, order), cells)
     facts = cells.facts
     log_hat, log_squeeze = (jnp.where(cells.live, a, -jnp.inf) for a in facts[:2])

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxsample.core.accept import Pick, Trial, accept_one
 from jaxsample.core.arguments import Domain
 from jaxsample.core.bits import Stream, to_uniform
-from jaxsample.core.floats import limits
+from jaxsample.core.floats import limits, within_floats
 from jaxsample.core.retry import choose, rarely
 from jaxsample.core.rounding import TOO_NOISY, rounding_error
 from jaxsample.core.staging import Staged, spec
@@ -59,7 +59,7 @@ def _go_on(data: Any, drawn: Drawn) -> Drawn:
     stream, logdensity, domain = data
     seed, failure, searched = rarely(
         drawn.trials == 0,
-        lambda data, _: find_seed(*data, None),
+        lambda data, _: find_seed(data[0], data[1], None),
         (logdensity, domain),
         (drawn.seed, drawn.failure, jnp.int32(0)),
         share=8,
@@ -99,7 +99,7 @@ def guess_seed(logdensity: Staged, domain: Domain) -> tuple[Seed, Array]:
         move = newton / jnp.where(damping > 1e-6, jnp.minimum(damping, 1e6), 0.5)
         return x + jnp.clip(move, 0.95 * (lower - x), 0.95 * (upper - x))
 
-    x = probe(*(jnp.clip(end, -limits().max, limits().max) for end in domain), jnp.int32(0))
+    x = probe(*within_floats(domain), jnp.int32(0))
     bend = -jnp.ones_like(x)
     try:
         if smooth:

@@ -24,12 +24,14 @@ from jaxsample.core.accept import (
 )
 from jaxsample.core.bits import Stream, to_uniform
 from jaxsample.core.floats import limits, step
+from jaxsample.core.fusion import apart
 from jaxsample.core.record import Record
 from jaxsample.core.reductions import take
 from jaxsample.core.rounding import rounding_error, tolerance
 from jaxsample.core.staging import Staged, spec
 from jaxsample.core.status import Failure, Status, first_failure, missing, worst
 from jaxsample.core.weights import Alias, Cumulative
+from jaxsample.random.numerics import log1p
 
 BULK = 512
 """From this many draws, filling from the squeeze repays its table."""
@@ -82,8 +84,8 @@ class Pieces(Record):
 
     def scatter(self, index: Array, u: Array) -> Array:
         """Uniforms `u` as points of the pieces `index`, in few look-ups; not for steep hats."""
-        origin, scale, curve = (take(a, index) for a in self._inverse())
-        return origin + (scale * u - curve if self.slope is None else scale * jnp.log1p(u * curve))
+        origin, scale, curve = (take(a, index) for a in apart(Pieces._inverse, self))
+        return origin + (scale * u - curve if self.slope is None else scale * log1p(u * curve))
 
     def _inverse(self) -> tuple[Array, Array, Array]:
         """Coefficients of the hat's quantile function, which stays inside a constant piece."""
@@ -139,7 +141,7 @@ def draw(
     """
     size, event = math.prod(shape), pieces.lower.shape[1:]
     bulk = size >= BULK
-    block = (block_size(size // (8 if event else 256) if bulk else size, spec(event)),)
+    block = (block_size(size // (8 if event else 512) if bulk else size, spec(event)),)
     block = block if shape else ()  # type: ignore[assignment]
     masses = pieces.masses()
     share = jnp.minimum(pieces.squeeze_share(), 1 - _NARROWEST_BAND) if bulk else 0 * masses
@@ -152,7 +154,7 @@ def draw(
         logdensity, pieces, share, table, log_in_squeeze, stream, status = data
         # Rounds are numbered in fours, so that one stream serves the four uses.
         round_ = 4 * round_.astype(jnp.uint32)
-        high, low = stream.words(round_ + 1, block)
+        high, low = stream.stored().words(round_ + 1, block)
         index = table.index(high, to_uniform(low) if bulk else low)
         piece, floor = pieces.at(index), take(share, index)
         x = piece.locate(stream.uniform(round_ + 2, block + event))
@@ -201,10 +203,10 @@ def recognise(logdensity: Staged, points: Array, values: Array) -> Failure:
 
 def _from_squeeze(stream: Stream, pieces: Pieces, table: Alias, size: int) -> Array:
     event = pieces.lower.shape[1:]
-    first, second = stream.words(0, (size,))
+    first, second = stream.stored().words(0, (size,))
     rest: Any
     if event or limits().bits == 64:
-        rest, u = to_uniform(second), stream.fork(0).uniform(0, (size, *event))
+        rest, u = to_uniform(second), to_uniform(*stream.fork(0).stored().words(0, (size, *event)))
     else:  # one word resolves the pieces' masses as finely as float32 knows them
         rest, u = 0.5, to_uniform(second)
-    return pieces.scatter(table.index(first, rest), u)
+    return pieces.scatter(apart(Alias.index, table, first, rest), u)

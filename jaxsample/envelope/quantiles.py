@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxsample.core.arguments import Domain
 from jaxsample.core.compiled import compiled
 from jaxsample.core.floats import limits
-from jaxsample.core.reductions import take
+from jaxsample.core.reductions import ascending, take
 from jaxsample.core.rounding import rounding_error
 from jaxsample.core.staging import Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure
@@ -175,9 +175,10 @@ def tabulate(
 
     lower, upper = (jnp.where(mass > 0, end, jnp.inf) for end in (cells.lower, cells.upper))
     power = jnp.where(live, jnp.pad(envelope.powers, (size - atoms, 0)), 0)
-    lower, upper, mass, power, *bend = lax.sort(
-        (lower, upper, mass, power, *found.bend), num_keys=2
-    )
+    # An atom goes before a cell that starts at the same float, so the atoms are put first.
+    columns = [jnp.roll(a, atoms) for a in (lower, upper, mass, power, *found.bend)]
+    order = ascending(columns[0], columns[2] > 0, atoms)
+    lower, upper, mass, power, *bend = (take(a, order) for a in columns)
     sums = cumulate(mass, 2**31)
     below = jnp.pad(sums.value(mass.dtype), (1, 0)) * 2.0**-31
     above = Fixed(jnp.uint32(2**31), jnp.uint32(0)).minus(sums).value(mass.dtype) * 2.0**-31

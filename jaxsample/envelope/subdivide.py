@@ -120,6 +120,15 @@ def _halves(parent: Cells) -> tuple[Array, Array]:
     )
 
 
+def evenly(lower: Array, upper: Array, parts: int) -> tuple[Array, Array]:
+    """Intervals, each within one sign, cut into `parts` with as many floats in each."""
+    first, last, index = ordinal(lower)[:, None], ordinal(upper)[:, None], jnp.arange(parts)[None]
+    each = jnp.where(first <= last, (last - first + 1) // parts, 0)
+    starts = first + index * each
+    ends = jnp.where(index == parts - 1, last, starts + each - 1)
+    return from_ordinal(starts).ravel(), from_ordinal(ends).ravel()
+
+
 def log_volume(lower: Array, upper: Array) -> Array:
     """The log-measure of the reals that round into one cell."""
     # Scaled, so that the gaps between the smallest floats are not flushed to zero.

@@ -12,7 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.arguments import Domain
-from jaxsample.core.floats import adjacent, from_ordinal, halfway, limits, ordinal, step
+from jaxsample.core.floats import (
+    adjacent,
+    from_ordinal,
+    halfway,
+    limits,
+    ordinal,
+    step,
+    within_floats,
+)
 from jaxsample.core.retry import choose, retry
 from jaxsample.core.rounding import TOO_NOISY, rounding_error, tolerance
 from jaxsample.core.staging import Staged
@@ -128,7 +136,7 @@ class Bracket(NamedTuple):
 
     @staticmethod
     def of(domain: Domain) -> "Bracket":
-        lower, upper = (jnp.clip(end, -limits().max, limits().max) for end in domain)
+        lower, upper = within_floats(domain)
         zero = jnp.zeros_like(lower)
         low, high = Tangent(lower, zero - jnp.inf, zero), Tangent(upper, zero - jnp.inf, zero)
         empty = first_failure((~(domain[0] < domain[1]), Status.BAD_PARAMETER))

@@ -15,7 +15,7 @@ from jax.scipy.special import ndtri
 
 from jaxsample.core.arguments import as_arrays, as_real
 from jaxsample.core.compiled import compiled, stopped
-from jaxsample.core.floats import limits, real
+from jaxsample.core.floats import limits, ordinal, real
 from jaxsample.estimate.pareto import pareto_k
 
 __all__ = ["autocorrelation", "ess", "mcse", "pareto_k", "rhat"]
@@ -84,14 +84,11 @@ def _split(x: Array) -> Array:
 
 def _normal_scores(x: Array) -> Array:
     """Tied draws share their mean rank. Each tail is ranked from its own end, for precision."""
-    place = lax.iota(jnp.int32, x.size)
-    ordered, order = lax.sort((x.ravel(), place), num_keys=1, is_stable=False)
-    new = ordered[1:] != ordered[:-1]
-    below = lax.cummax(jnp.where(jnp.pad(new, (1, 0)), place, 0))
-    above = lax.cummax(jnp.where(jnp.pad(new, (0, 1)), place[::-1], 0), reverse=True)
-    from_end = (x.size + 1 - jnp.abs(above - below)).astype(x.dtype) / 2
-    scores = jnp.sign(above - below).astype(x.dtype) * ndtri((from_end - 3 / 8) / (x.size + 1 / 4))
-    return jnp.zeros_like(scores).at[order].set(scores).reshape(x.shape)
+    ordered = lax.sort(ordinal(x).ravel(), is_stable=False)
+    below, up_to = (jnp.searchsorted(ordered, ordinal(x), side=side) for side in ("left", "right"))
+    lead = x.size - up_to - below
+    from_end = (x.size + 1 - jnp.abs(lead)).astype(x.dtype) / 2
+    return jnp.sign(lead).astype(x.dtype) * ndtri((from_end - 3 / 8) / (x.size + 1 / 4))
 
 
 def _standardised(x: Array) -> tuple[Array, Array]:

@@ -116,4 +116,4 @@ def by_column(fn: Callable[[Array], Any], tree: Any, *, axes: int, results: int)
 
     leaves, structure = jax.tree.flatten(tree)
     found = [leaf(x) for x in leaves]
-    return [structure.unflatten([each[i] for each in found]) for i in range(results)]
+    return [jax.tree.unflatten(structure, [each[i] for each in found]) for i in range(results)]

@@ -95,7 +95,7 @@ def choose_indices(
 
 
 def _multinomial(stream: Stream, weights: Array, n: int) -> Array:
-    return Cumulative.of(weights).index(*stream.words(0, (n,)))
+    return Cumulative.of(weights).index(*stream.stored().words(0, (n,)))
 
 
 def _systematic(stream: Stream, weights: Array, n: int) -> Array:

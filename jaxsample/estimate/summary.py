@@ -152,8 +152,8 @@ def _summary(draws: Any, log_weights: Array | None, *, chains: bool, prob: float
         found = mean, sd, median, mode, lower, upper, stderr, ess, rhat
         return only_if((status == 0) & ~jnp.isnan(mean), found)
 
-    *columns, rhat = by_column(one, draws, axes=2, results=len(_COLUMNS))
-    return Summary(*columns, rhat if chains else None, prob, status=status)  # type: ignore[call-arg]
+    columns = dict(zip(_COLUMNS, by_column(one, draws, axes=2, results=len(_COLUMNS)), strict=True))
+    return Summary(**columns | ({} if chains else {"rhat": None}), prob=prob, status=status)
 
 
 def _between(ordered: Array, levels: Array) -> Array:

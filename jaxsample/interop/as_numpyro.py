@@ -32,7 +32,7 @@ class AsNumPyro(Distribution):
             else support_of(self.dist)
         )
         scalar = _constraint(
-            *ends, whole=not jnp.issubdtype(point_of(self.dist).dtype, jnp.floating)
+            ends[0], ends[1], whole=not jnp.issubdtype(point_of(self.dist).dtype, jnp.floating)
         )
         return (
             constraints.independent(scalar, len(self.event_shape)) if self.event_shape else scalar

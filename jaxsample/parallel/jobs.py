@@ -136,7 +136,7 @@ def _call(fn: Job, stream: Stream, size: int) -> tuple[Any, Any]:
 
 
 @compiled
-def _run(key: Array, job: Staged, index: Array) -> Any:
+def _run(key: Array, job: Staged, index: Any) -> Any:
     return job(Stream.of(key).fork(index))
 
 

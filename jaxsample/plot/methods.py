@@ -115,7 +115,7 @@ def coalescence(
         ax: Matplotlib axes.
     """
 
-    def step(states: Any, time: Array) -> tuple[Any, tuple[Array, Array]]:
+    def step(states: Any, time: Array) -> tuple[Any, Any]:
         states = jax.vmap(update, (None, 0))(jax.random.fold_in(as_key(key), time), states)
         same = jnp.all(jnp.array([jnp.all(x == x[:1]) for x in jax.tree.leaves(states)]))
         return states, (jax.vmap(statistic)(states), same)

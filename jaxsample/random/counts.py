@@ -14,6 +14,7 @@ from jaxsample.core.arguments import as_key, as_real
 from jaxsample.core.bits import Stream, to_uniform
 from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import limits
+from jaxsample.core.fusion import apart
 from jaxsample.core.status import only_if
 from jaxsample.core.weights import Alias, relative_weights
 from jaxsample.random.frame import batch_shape, first_accepted, placed, variates
@@ -138,12 +139,17 @@ def _categorical(key: Array, logits: Array, *, axis: int, shape: Any, replace: b
     count = math.prod(shape[:lead])
     weights, status = jax.vmap(lambda row: relative_weights(row, True))(rows)
     if replace and count >= _TABLE_FROM:
-        first, second = stream.words(0, (count, len(rows)))
+        first, second = stream.stored().words(0, (count, len(rows)))
         pick = jax.vmap(lambda w, *bits: Alias.of(w).index(*bits), (0, 1, 1), 1)
         index = pick(weights, first, to_uniform(second))
     elif replace:  # a race of exponential clocks, each running at its weight
-        clocks = exponential_of(*stream.words(0, (count, *rows.shape)), rows.dtype)
-        index = jnp.argmax(lax.optimization_barrier(weights[None] / clocks), -1)
+        bits = stream.stored().words(0, (count, *rows.shape))
+        index = jnp.argmax(
+            apart(
+                lambda w, bits: w[None] / exponential_of(bits[0], bits[1], w.dtype), weights, bits
+            ),
+            -1,
+        )
     else:
         index = first_to_ring(stream, rows, count).T
     return only_if(status[None] == 0, index.astype(int)).reshape(shape)

@@ -1,6 +1,7 @@
 """What the variates share: `jax.random`'s rules for shapes and dtypes, and rejection by element."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -38,7 +39,13 @@ def variates(
 def _run(key: Array, values: list[Array], *, body: Any, shape: Any, dtype: Any) -> Array:
     work = working(dtype)
     values = [jnp.broadcast_to(x, shape if x.ndim else ()).astype(work) for x in values]
-    return body(Stream.of(key), shape, dtype, *values).astype(dtype)
+    # Under `vmap` a short last axis would keep the generator from vectorising.
+    stream = (
+        Stream.of(key).stored()
+        if 1 < math.prod(shape) < 256 or 1 < (1, *shape)[-1] < 32
+        else Stream.of(key)
+    )
+    return body(stream, shape, dtype, *values).astype(dtype)
 
 
 def as_dtype(dtype: Any, kind: type = float) -> np.dtype:
@@ -85,7 +92,7 @@ def first_accepted(
         return retry(lambda s: jnp.isnan(s[0]) & (s[1] < _ROUNDS), step, data, state)[0]
 
     def one(stream: Stream, values: Any) -> Array:
-        tried = [trial(stream, round_, *values) for round_ in range(tries)]
+        tried = [trial(stream.stored(), round_, *values) for round_ in range(tries)]
         x = functools.reduce(lambda x, y: jnp.where(jnp.isnan(x), y, x), tried)
         return rarely(jnp.isnan(x), go_on, (stream, values), x, share=32)
 
@@ -103,7 +110,7 @@ def _elementwise(fn: Callable[..., Array]) -> Callable[..., Array]:
             return fn(*args)
         axes = [0 if x.ndim else None for x in leaves]
         flat = [x.ravel() if x.ndim else x for x in leaves]
-        return jax.vmap(lambda xs: fn(*tree.unflatten(xs)), (axes,))(flat).reshape(shape)
+        return jax.vmap(lambda xs: fn(*jax.tree.unflatten(tree, xs)), (axes,))(flat).reshape(shape)
 
     @mapped.def_vmap
     def batched(size: int, is_batched: Any, *args: Any) -> tuple[Array, bool]:

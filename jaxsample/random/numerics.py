@@ -12,7 +12,7 @@ from jaxsample.core.bits import Stream, to_uniform
 from jaxsample.core.floats import limits
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Any:
+def polynomial(coefficients: Sequence[Any], x: Array) -> Any:
     """By Horner's rule; the constant term comes first."""
     return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
 
@@ -32,6 +32,16 @@ def log1p_after(y: Array, terms: int) -> Array:
     return jnp.where(jnp.abs(y) < float(limits(y).eps) ** (1 / 7), near, far)
 
 
+def log1p(y: Array, one_plus_y: Array | None = None) -> Array:
+    """log(1 + y), in about half the time of XLA's. Give `one_plus_y` if it is known better."""
+    near = y * polynomial([(-1) ** k / (k + 1) for k in range(7)], y)
+    return jnp.where(
+        jnp.abs(y) < float(limits(y).eps) ** (1 / 7),
+        near,
+        jnp.log(1 + y if one_plus_y is None else one_plus_y),
+    )
+
+
 def side_and_tail(high: Array, low: Array, dtype: Any) -> tuple[Array, Array]:
     """A uniform as a sign and its distance from the nearer end, so that both tails reach 2**-64."""
     return jnp.where(low & 1 == 0, 1, -1).astype(dtype), to_uniform(
@@ -41,7 +51,7 @@ def side_and_tail(high: Array, low: Array, dtype: Any) -> tuple[Array, Array]:
 
 def exponential_of(high: Array, low: Array, dtype: Any) -> Array:
     side, tail = side_and_tail(high, low, dtype)
-    return -jnp.where(side > 0, jnp.log(tail), jnp.log1p(-tail))
+    return -log1p(jnp.where(side > 0, -1, -tail), jnp.where(side > 0, tail, 1 - tail))
 
 
 def normal_of(stream: Stream, round_: Any, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -39,3 +39,10 @@ def test_rounds_and_forks_are_independent_and_lanes_match_a_loop(impl):
     assert_uniform(rows)
     for other in rows[1:]:
         assert_mean(rows[0] * other, 0.25)
+
+
+def test_stored_words_keep_every_bit(key):
+    """As floats, some of these are NaNs and denormals."""
+    stream = Stream.of(key)
+    stored = jax.jit(lambda s: s.stored().words(3, (10**5,)))(stream)
+    np.testing.assert_array_equal(stored, stream.words(3, (10**5,)))

@@ -1,0 +1,27 @@
+import pathlib
+import re
+
+import pytest
+
+import jaxsample as js
+
+ROOT = pathlib.Path(__file__).parent.parent
+PAGES = {
+    path.name: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+EXAMPLES = {
+    name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for name, text in PAGES.items()
+}
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize("page", [name for name in PAGES if EXAMPLES[name]])
+def test_the_examples_of_a_page_run_in_order(page):
+    names = {}
+    exec(compile("\n".join(EXAMPLES[page]), page, "exec"), names)
+    assert names["js"] is js
+
+
+def test_every_status_and_public_name_is_documented():
+    assert all(f"`{status.name}`" in PAGES["statuses.md"] for status in js.Status if status)
+    assert all(f".{name}\n" in PAGES["reference.md"] for name in js.__all__)
