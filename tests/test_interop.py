@@ -13,6 +13,7 @@ import pytest
 from numpyro.distributions import Normal, biject_to
 from numpyro.infer import MCMC, NUTS, HMCGibbs
 from scipy import stats
+from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxsample as js
 from jaxsample.testing import assert_matches
@@ -132,3 +133,35 @@ def test_a_missing_package_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distrax", None)
     with pytest.raises(ImportError, match=r"jaxsample\[distrax\]"):
         js.interop.to_distrax(js.dist.Normal())
+
+
+def test_the_supports_and_atoms_of_tfp_and_distrax(key):
+    both = js.dist.mixture(
+        [1, 1, 2], [tfd.Exponential(1.0), distrax.Gamma(2.0, 1.0), js.dist.Normal(-3, 1)]
+    )
+    np.testing.assert_allclose(
+        [both.log_prob(-3), both.cdf(-3)], [stats.norm.logpdf(0) - np.log(2), 0.25], 1e-5
+    )
+
+    def last(logdensity, proposal):
+        return js.perfect_metropolis(
+            key, logdensity, proposal, 10, log_bound=2, num_chains=5000, scale=1
+        )[0][:, -1]
+
+    assert_matches(last(normal, tfd.Exponential(1.0)), stats.halfnorm.cdf)
+    assert_matches(last(tfd.Poisson(2.0).log_prob, tfd.Poisson(3.0)), stats.poisson(2).cdf)
+    for draw in (
+        lambda r: js.importance(key, normal, tfd.Poisson(r), 100)[1].log_normalizer,
+        lambda r: js.compose(key, distrax.Bernoulli(probs=r, dtype=float), js.dist.Normal)[0],
+        lambda r: js.compose(key, js.dist.Gamma(r), tfd.Poisson)[0],
+    ):
+        with pytest.raises(TypeError, match="no pathwise gradient"):
+            jax.make_jaxpr(jax.grad(draw))(0.5)
+
+
+def test_a_transformed_count_keeps_its_atoms():
+    falling = js.dist.transform(tfd.Poisson(3.0), lambda k: -2 * k, lambda y: -y / 2)
+    np.testing.assert_allclose(falling.cdf([-4, -3]), stats.poisson.sf(1, 3), 1e-5)
+    np.testing.assert_allclose(
+        falling.log_prob([-4, -3]), [stats.poisson.logpmf(2, 3), -np.inf], 1e-5
+    )

@@ -115,3 +115,10 @@ def test_two_processes_on_loopback(key, tmp_path):
             process.kill()
     for file in files:
         np.testing.assert_array_equal(np.load(file), js.parallel.draw(key, job, 1024)[0])
+
+
+def test_a_small_job_is_resampled_from_all_its_proposals(key):
+    def far(key, n):
+        return js.sir(key, lambda x: normal((x - 2.5) / 0.3), js.dist.Normal(), n, oversample=30)
+
+    assert js.parallel.draw(key, far, 128)[0].mean() == pytest.approx(2.5, abs=0.25)

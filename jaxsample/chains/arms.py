@@ -26,18 +26,19 @@ from jaxsample.envelope.tangents import Bracket, Tangent, walls, with_slope
 _OFFSETS = (0.45, 0.95, 1.6, 2.6, 6.0, 16.0, 100.0, 1e4)
 _SPARE = 5
 _PROBES = 256  # for the support
-_CUTS, _ROUNDS = 64, 128
+_CUTS, _ROUNDS = 48, 128
 _LOOSE = 2.0  # a piece whose hat has e**2 times the mass surely seen is cut before any trial
 
 Evaluate = Callable[[Array], Array]
 
 
 class Moved(NamedTuple):
-    """New values, whether the hat's proposal was taken, and how many proposals were NaN."""
+    """New values, whether the hat's proposal was taken, NaN proposals, and if mass is infinite."""
 
     x: Any
     accepted: Any
     num_nan: Array
+    improper: Any = False
 
 
 def arms(stream: Stream, logdensity: Evaluate, domain: Domain, x: Array) -> Moved:
@@ -54,6 +55,7 @@ def arms(stream: Stream, logdensity: Evaluate, domain: Domain, x: Array) -> Move
     points = jax.vmap(lambda x: evaluate(x)[0], 1, 1)(first)
     here = points.value[:, 0]
     points = jax.tree.map(lambda a: jnp.column_stack([a[:, 1:], *[a[:, -1]] * _SPARE]), points)
+    improper = jax.vmap(_is_improper)(points, width, *domain)
     trial, hat = _adaptive_rejection(stream, evaluate, points, centre, ends)
 
     # Each point's weight is how far the density is above the hat there.
@@ -62,11 +64,42 @@ def arms(stream: Stream, logdensity: Evaluate, domain: Domain, x: Array) -> Move
     accepted = trial.done & (jnp.log(u) < jnp.maximum(trial.excess, 0) - weight)
     x, here = choose(accepted, (trial.x, trial.value), (x, here))
 
-    u, w = stream.uniforms(1, x.shape, x.dtype)
-    new = x + width * (2 * v - 1) * jnp.exp(jnp.where(trial.done, 6 * w, 24 * w - 18))
+    new, log_hastings = _walk(
+        stream.fork(0), x, centre, jnp.where(trial.done, width, 1e-8 * width), domain
+    )
     there = jnp.where((ends[0] <= new) & (new <= ends[1]), logdensity(new), -jnp.inf)
-    walked = (jnp.log(u) < there - here) & (there < jnp.inf)
-    return Moved(jnp.where(walked, new, x), accepted, trial.num_nan)
+    walked = (jnp.log(v) < there - here + log_hastings) & (there < jnp.inf)
+    return Moved(jnp.where(walked, new, x), accepted, trial.num_nan, improper)
+
+
+def _walk(
+    stream: Stream, x: Array, centre: Array, least: Array, domain: Domain
+) -> tuple[Array, Array]:
+    """A step of one of many sizes: in x, or in the logarithm of its distance from an end.
+
+    The second kind crosses a pole's many orders of magnitude; or a heavy tail's, from the centre.
+    """
+    (size, side), (kind, _) = (stream.uniforms(i, x.shape, x.dtype) for i in range(2))
+    end = jnp.where(kind < 0.5, domain[0], domain[1])
+    anchor, log_ratio = (
+        jnp.where(jnp.isfinite(end), end, centre),
+        (2 * side - 1) * jnp.exp(4 * size),
+    )
+    plain = jnp.abs(kind - 0.5) < 0.15
+    moved = x + least * (2 * side - 1) * jnp.exp(20 * size**3)
+    return jnp.where(plain, moved, anchor + (x - anchor) * jnp.exp(log_ratio)), jnp.where(
+        plain, 0, log_ratio
+    )
+
+
+def _is_improper(points: Tangent, width: Array, lower: Array, upper: Array) -> Array:
+    """Whether there is mass at an infinite end, or a pole as strong as 1 / x at a finite one."""
+    top, improper = jnp.max(points.value), jnp.bool(False)
+    for end, i in ((lower, 0), (upper, -1)):
+        x, value, slope = (a[i] for a in points)
+        tail = value + jnp.log(jnp.abs(x)) > top + jnp.log(width) - 4
+        improper |= jnp.where(jnp.isinf(end), tail, (value == top) & (slope * (x - end) < 1e-6 - 1))
+    return improper & (top > -jnp.inf)
 
 
 def _find_mode(evaluate: Any, domain: Domain) -> tuple[Array, Array]:
@@ -165,10 +198,9 @@ def _hat(points: Tangent, may_cut: Array) -> tuple[Pieces, Array]:
 
     hat, seen = pieces(line), jnp.max(low.value + log_distance(left.x, right.x))
     loose = (hat.log_mass > seen + _LOOSE) & (step(left.x, 1) < right.x)
-    # Once the budget of cuts is spent, what is still loose is left to the walk.
-    return hat.replace(
-        log_mass=jnp.where(loose & ~may_cut, -jnp.inf, hat.log_mass)
-    ), loose & may_cut
+    # Once the budget of cuts is spent, what is still loose is levelled to its lower end.
+    level = pieces(low._replace(slope=jnp.zeros_like(low.x)))
+    return choose(loose & ~may_cut, level, hat), loose & may_cut
 
 
 def _next_point(

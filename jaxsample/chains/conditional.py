@@ -34,7 +34,7 @@ class Conditional:
         graph = flatten(
             joint.program.jaxpr, [i == self.place for i in range(len(self.args))], _keep
         )
-        self.terms = _terms(graph.outputs[0], ())
+        self.terms = _terms(graph.outputs[0])
         used = [
             v for factors, scales in self.terms for v in (*factors, *(s for s, _ in scales if s))
         ]
@@ -90,32 +90,46 @@ def _keep(name: str, node: Node) -> bool:
     return name in _SMOOTH or (not name and node.primitive.name == "custom_jvp_call")
 
 
-def _terms(value: Value, scales: tuple[Any, ...]) -> list[tuple[list[Value], tuple[Any, ...]]]:
+def _terms(total: Value) -> list[tuple[list[Value], tuple[Any, ...]]]:
     """A scalar as terms: arrays to multiply and sum, and the fixed scalars that scale them."""
-    node = value.source
-    if not value.moving:
-        return []
+    terms: list[Any] = []
+    pending: list[Any] = [(total, ())]
+    while pending:
+        value, scales = pending.pop()
+        if value.moving and (parts := _summands(value)):
+            pending += [(part, (*scale, *scales)) for part, *scale in parts]
+        elif value.moving:
+            terms.append((_factors(value), scales))
+    return terms
+
+
+def _summands(value: Value) -> list[tuple[Any, ...]]:
+    """If a scalar is linear in others, those, each with any scale."""
+    node, negated = value.source, (None, jnp.multiply)
     if (
         node is None
         or value.aval.size > 1
         or not jnp.issubdtype(node.inputs[0].aval.dtype, jnp.floating)
     ):
-        return [([value], scales)]
-    first, last, negated = node.inputs[0], node.inputs[-1], ((None, jnp.multiply), *scales)
+        return []
+    first, last = node.inputs[0], node.inputs[-1]
     if node.name in ("add", "sub"):
-        return _terms(first, scales) + _terms(last, negated if node.name == "sub" else scales)
+        return [(first,), (last, negated) if node.name == "sub" else (last,)]
     if node.name in ("neg", "reshape", "squeeze"):
-        return _terms(first, negated if node.name == "neg" else scales)
+        return [(first, negated) if node.name == "neg" else (first,)]
     if node.name in ("mul", "div") and not last.moving:
-        return _terms(first, ((last, jnp.multiply if node.name == "mul" else jnp.divide), *scales))
-    if node.name == "mul" and not first.moving:
-        return _terms(last, ((first, jnp.multiply), *scales))
-    if node.name == "dot_general" and first.aval.ndim == last.aval.ndim == 1:
-        return [([first, last], scales)]
-    # Going inside the sum would part the terms of one datum, which may cancel.
+        return [(first, (last, jnp.multiply if node.name == "mul" else jnp.divide))]
+    return [(last, (first, jnp.multiply))] if node.name == "mul" and not first.moving else []
+
+
+def _factors(value: Value) -> list[Value]:
+    """What a scalar is the sum of. Going further in would part terms that may cancel."""
+    node = value.source
+    if node and node.name == "dot_general" and all(v.aval.ndim == 1 for v in node.inputs):
+        return node.inputs
     while value.source is not None and value.source.name == "reduce_sum":
         value = value.source.inputs[0]
-    return [([value], scales)]
+    return [value]
 
 
 class _Span:

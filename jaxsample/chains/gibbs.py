@@ -165,6 +165,9 @@ def _site(name: Any, x: Any, domain: Any, given: Any, batched: bool) -> Site:
                 f"and of at most {_MOST_CHOICES} values, or its own draw in updates=. If it is "
                 "continuous, start it at a float."
             )
+        most = min(2 ** (limits().nmant + 1) - 1, 1 if x.dtype == bool else jnp.iinfo(x.dtype).max)
+        if np.max(np.abs(domain)) > most:
+            raise ValueError(f"the domain of the {x.dtype} site {name!r} must lie within +-{most}")
         choices = int(span) + 1
     return Site(domain, given, choices, batched)
 
@@ -184,13 +187,22 @@ class _Gibbs(Kernel):
         return Stream(*stream.words(0, shape))
 
     def move(self, state: State, noise: Stream) -> tuple[State, Tally]:
-        position, accepted, num_nan = sweep(noise, self.target, self.sites, state.position)
-        far = [
-            jnp.any(jnp.abs(x) > limits().max / 1e4) for x in position.values() if x.dtype == real()
+        position, accepted, num_nan, improper = sweep(
+            noise, self.target, self.sites, state.position
+        )
+        # A user's draw may round onto an end of its domain.
+        strayed = [
+            jnp.any(
+                (position[name].astype(real()) < site.domain[0])
+                | (position[name].astype(real()) > site.domain[1])
+            )
+            for name, site in self.sites.items()
+            if site.given
         ]
         status = first_failure(
             (any_missing(position), Status.NAN_DENSITY),
-            (jnp.any(jnp.array(far, bool)), Status.NOT_INTEGRABLE),
+            (improper, Status.NOT_INTEGRABLE),
+            (jnp.any(jnp.array(strayed, bool)), Status.BAD_PARAMETER),
         )
         # No step reads the cached log-density, so it is not kept up.
         return State(position, state.logdensity), Tally(accepted, num_nan, status)

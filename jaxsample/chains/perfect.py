@@ -10,14 +10,20 @@ from jax import Array
 from jaxsample.chains import adaptation
 from jaxsample.chains.driver import Kernel, Length, State, size_of
 from jaxsample.chains.independence import independence_kernel
-from jaxsample.chains.running import ChainInfo, Start, length_of, refusing, run_compiled
+from jaxsample.chains.running import (
+    ChainInfo,
+    Start,
+    length_of,
+    refusing,
+    run_compiled,
+    warn_if_stuck,
+)
 from jaxsample.chains.walk import Walk, WalkKernel
 from jaxsample.core.accept import DEFAULT_MAX_TRIALS
 from jaxsample.core.arguments import Domain, as_count, as_key, contains
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, stopped
-from jaxsample.core.floats import real
-from jaxsample.core.proposal import ProposalLike, point_of
+from jaxsample.core.proposal import ProposalLike, is_discrete, point_of
 from jaxsample.core.ratio import Ratio
 from jaxsample.core.staging import LogDensity, stage
 from jaxsample.core.status import Failure, Status, raise_if_failed
@@ -58,7 +64,7 @@ def perfect_metropolis(
 
     The draws are still correlated. Each start is drawn by `js.rejection`, and since one is enough,
     the bound may be very loose. Unless `scale` is given, the walk is tuned on separate pilot
-    chains: tuning on the chains themselves would spoil their law. Points that are not floats take
+    chains: tuning on the chains themselves would spoil their law. Discrete points take
     steps of the independence sampler. The chains keep to the proposal's support, as the starts do.
 
     The arguments and failures are those of `js.rejection` and `js.metropolis`.
@@ -72,7 +78,7 @@ def perfect_metropolis(
     point, length = point_of(proposal), length_of(num_draws, 0, thin, progress)
     chains = None if num_chains is None else as_count(num_chains, "num_chains", 1)
     kernel: Kernel
-    if all(leaf.dtype == real() for leaf in jax.tree.leaves(point)):
+    if not is_discrete(proposal):
         kernel = WalkKernel(
             stage(_covered, Ratio.of(logdensity, proposal, domain), point), Walk.of(scale, point)
         )
@@ -93,6 +99,7 @@ def perfect_metropolis(
     run = functools.partial(_run, length=length, chains=chains, pilots=pilots)
     draws, info = refusing("js.perfect_metropolis", run, second, kernel, starts, stopped(found))
     raise_if_failed(info, throw)
+    warn_if_stuck(info, length)
     return draws, info
 
 

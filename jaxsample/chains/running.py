@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -15,7 +16,7 @@ from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.floats import real
 from jaxsample.core.proposal import point_of, stage_sampler
-from jaxsample.core.record import Record, static
+from jaxsample.core.record import Record, brief, is_concrete, static
 from jaxsample.core.retry import retry
 from jaxsample.core.staging import Staged, spec, spec_of
 from jaxsample.core.status import Report, Status, first_failure, missing, only_if, raise_if_failed
@@ -34,7 +35,8 @@ class ChainReport(Report):
         "the support and the domain.",
         Status.UNBOUNDED_RATIO: "a chain could never leave its start{at}: the target has a pole "
         "there, or the proposal has no mass there. Give another init.",
-        Status.BAD_PARAMETER: "scale must be positive and finite, and a domain must not be empty.",
+        Status.BAD_PARAMETER: "scale must be positive and finite, and an update must stay "
+        "in its domain.",
         Status.NOT_INTEGRABLE: "a site's full conditional has infinite mass{at}. Give the site a "
         "proper prior, or a finite domain.",
     }
@@ -163,7 +165,20 @@ def run_chains(
     run = functools.partial(run_compiled, length=length, warm_up=warm_up)
     draws, info = refusing(name, run, as_key(key), kernel, start)
     raise_if_failed(info, throw)
+    warn_if_stuck(info, length)
     return draws, info
+
+
+def warn_if_stuck(info: ChainInfo, length: Length) -> None:
+    if length.draws * length.thin >= 100 and is_concrete(info.acceptance_rate):
+        rates = jax.tree.leaves(jax.device_get(info.acceptance_rate))
+        if 0 in rates:
+            warnings.warn(
+                f"No move was accepted: acceptance_rate is {brief(info.acceptance_rate)}. Check "
+                "the scale or the proposal, and write a constraint such as a simplex in free "
+                "coordinates.",
+                stacklevel=4,
+            )
 
 
 def status_of_start(score: Array) -> Array:

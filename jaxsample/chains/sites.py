@@ -39,9 +39,9 @@ class Site(Record):
 
 
 def sweep(stream: Stream, joint: Staged, sites: dict[Any, Site], state: Sites) -> Moved:
-    """The new state; by site, the share of its entries accepted; and the count of NaN proposals."""
+    """The new state, and by site the share of its entries accepted."""
     state, zero = dict(state), jnp.zeros((), real())
-    accepted, num_nan = dict.fromkeys(state, zero + 1), zero
+    accepted, num_nan, improper = dict.fromkeys(state, zero + 1), zero, jnp.bool(False)
     # The plain continuous sites go as one group, so that their sampler is compiled once.
     names = [name for name in sorted(state) if state[name].size]
     plain = [n for n in names if not (sites[n].given or sites[n].choices or sites[n].batched)]
@@ -54,12 +54,9 @@ def sweep(stream: Stream, joint: Staged, sites: dict[Any, Site], state: Sites) -
         draw = _enumeration(site.choices, joint.program.width) if site.choices else arms
         update = _together if site.batched else _in_turn
         moved = update(stream.fork(i), draw, joint, {n: sites[n] for n in group}, state)
-        state, accepted, num_nan = (
-            state | moved.x,
-            accepted | moved.accepted,
-            num_nan + moved.num_nan,
-        )
-    return Moved(state, accepted, num_nan)
+        state, accepted = state | moved.x, accepted | moved.accepted
+        num_nan, improper = num_nan + moved.num_nan, improper | moved.improper
+    return Moved(state, accepted, num_nan, improper)
 
 
 def _in_turn(
@@ -91,12 +88,14 @@ def _in_turn(
         x, accepted = (
             lax.dynamic_update_slice(a, b, (i,)) for a, b in zip(now[:2], new[:2], strict=True)
         )
-        return Moved(x, accepted, now.num_nan + new.num_nan[0])
+        return Moved(
+            x, accepted, now.num_nan + new.num_nan[0], now.improper | jnp.any(new.improper)
+        )
 
-    start = Moved(flat, jnp.zeros(flat.size, bool), jnp.zeros((), real()))
+    start = Moved(flat, jnp.zeros(flat.size, bool), jnp.zeros((), real()), jnp.bool(False))
     out = lax.fori_loop(jnp.int32(0), jnp.int32(flat.size), one, start)
     shares = (jnp.mean(part, dtype=real()) for part in jnp.split(out.accepted, stops[:-1]))
-    return Moved(unravel(out.x), dict(zip(sites, shares, strict=True)), out.num_nan)
+    return out._replace(x=unravel(out.x), accepted=dict(zip(sites, shares, strict=True)))
 
 
 def _together(
@@ -117,14 +116,18 @@ def _together(
             return jnp.where(active, values, -jnp.abs(entries.astype(real())))
 
         new = draw(stream.fork(i), logdensity, site.ends(x), now.x)
-        accepted, num_nan = (jnp.sum(a, where=active, dtype=real()) for a in new[1:])
+        accepted, num_nan = (jnp.sum(a, where=active, dtype=real()) for a in new[1:3])
+        improper = now.improper | jnp.any(active & new.improper)
         return Moved(
-            jnp.where(active, new.x, now.x), now.accepted + accepted, now.num_nan + num_nan
+            jnp.where(active, new.x, now.x),
+            now.accepted + accepted,
+            now.num_nan + num_nan,
+            improper,
         )
 
     turns = jnp.where(coupled, x.size, 1).astype(jnp.int32)
-    out = lax.fori_loop(jnp.int32(0), turns, turn, Moved(x.ravel(), zero, zero))
-    return Moved({name: out.x.reshape(x.shape)}, {name: out.accepted / x.size}, out.num_nan)
+    out = lax.fori_loop(jnp.int32(0), turns, turn, Moved(x.ravel(), zero, zero, jnp.bool(False)))
+    return out._replace(x={name: out.x.reshape(x.shape)}, accepted={name: out.accepted / x.size})
 
 
 def _enumeration(choices: int, width: int) -> Draw:

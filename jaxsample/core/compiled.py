@@ -77,6 +77,23 @@ def refusing_gradient(name: str, remedy: str, values: T, sources: Any) -> T:
     return jax.tree.map(jnp.add, values, zeros)
 
 
+def nan_gradient_if(wrong: Array, values: T, sources: Any) -> T:
+    """`values`, whose gradient with respect to `sources` is NaN if it would be `wrong`."""
+    traced = [x for x in jax.tree.leaves(sources) if isinstance(x, jax.core.Tracer)]
+    zeros = [_spoilt(wrong, x) for x in traced if jnp.issubdtype(x.dtype, jnp.floating)]
+    return jax.tree.map(lambda y: y + sum(zero.astype(y.dtype) for zero in zeros), values)
+
+
+@jax.custom_jvp
+def _spoilt(wrong: Array, x: Array) -> Array:
+    return jnp.zeros((), x.dtype)
+
+
+_spoilt.defjvps(
+    None, lambda t, _, wrong, x: jnp.sum(t * jnp.where(wrong, jnp.nan, 0).astype(t.dtype))
+)
+
+
 def _zeros_like(values: Any, _: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, values)
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.core.bits import Stream
+from jaxsample.core.compiled import refusing_gradient
+from jaxsample.core.foreign import has_atoms, within_support
 from jaxsample.core.record import Record
 from jaxsample.core.staging import Staged, one_float, spec, spec_of, stage
 
@@ -54,15 +56,22 @@ def draw_from(proposal: Any, key: Array, shape: tuple[int, ...]) -> Any:
                 f"proposal.sample(key, {shape}) must return arrays whose shape starts with "
                 f"{shape}, not {leaf.shape}"
             )
+    if has_atoms(proposal) and not isinstance(proposal, Record):
+        return refusing_gradient("A discrete draw", "Use a score function.", points, proposal)
     return points
+
+
+def is_discrete(proposal: Any) -> bool:
+    """Whether any part of a point takes only separate values."""
+    leaves = jax.tree.leaves(point_of(proposal))
+    return has_atoms(proposal) or not all(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves)
 
 
 def log_prob_of(proposal: Any, x: Any) -> Array:
     """`proposal.log_prob` of one point. A batch of distributions counts as their product."""
-    log_prob = proposal.log_prob(x)
-    # NumPyro may give a finite value outside the support, which it describes by a callable.
-    if callable(support := getattr(proposal, "support", None)) and hasattr(support, "event_dim"):
-        log_prob = jnp.where(support(x), log_prob, -jnp.inf)
+    log_prob, inside = proposal.log_prob(x), within_support(proposal, x)
+    if inside is not True:
+        log_prob = jnp.where(inside, log_prob, -jnp.inf)
     if jnp.ndim(log_prob) and jnp.shape(log_prob) == getattr(x, "shape", ())[: jnp.ndim(log_prob)]:
         log_prob = jnp.sum(log_prob)
     return one_float(log_prob, "proposal.log_prob")

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsample.core import shards
@@ -47,6 +48,8 @@ class Staged(Record):
 
     def __call__(self, *args: Any) -> Any:
         out = jex.jaxpr_as_fun(self.program.jaxpr)(*self.arrays, *jax.tree.leaves(args))
+        # A constant result comes back as a Python number.
+        out = [jnp.asarray(x) if isinstance(x, int | float | np.ndarray) else x for x in out]
         return jax.tree.unflatten(jax.tree.structure(self.program.result), out)
 
     def map(self, points: Any, fn: Callable[[Any], Any] | None = None) -> Any:

@@ -6,6 +6,7 @@ from jaxsample.dist.families import Cauchy, Exponential, Laplace, Normal, Unifor
 from jaxsample.dist.numeric import from_logdensity
 from jaxsample.dist.truncation import truncate
 from jaxsample.dist.shaped import Beta,Gamma,MultivariateNormal,StudentT
-from jaxsample.dist.combined import mixture,transform
+from jaxsample.dist.mixtures import mixture
+from jaxsample.dist.transformation import transform
 
 __all__ = ['Beta', 'Cauchy', 'Exponential', 'Gamma', 'Laplace', 'MultivariateNormal', 'Normal', 'StudentT', 'Uniform', 'from_cdf', 'from_logdensity', 'from_logpmf', 'from_weights', 'mixture', 'transform', 'truncate']

@@ -86,6 +86,7 @@ class Weighted(Report):
     values: Any
     alias: Alias = dataclasses.field(repr=False)
 
+    is_discrete: ClassVar = True
     _messages: ClassVar = {
         Status.BAD_PARAMETER: "a weight is negative, infinite or NaN.",
         Status.NO_MASS: "every weight is zero. Pass log_weights= if they have underflowed.",

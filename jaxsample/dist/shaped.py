@@ -34,7 +34,8 @@ class Gamma(Family):
         return random.gamma(key, self.concentration, shape) / self.rate
 
     def _log_prob(self, x: Array) -> Array:
-        a = self.concentration
+        # A stand-in keeps the NaN of a point outside the support from the gradient.
+        a, x = self.concentration, jnp.where(x < 0, 1, x)
         return special.xlogy(a - 1, x) - self.rate * x + (a * jnp.log(self.rate) - special.gammaln(a))
 
     def _cdf(self, x: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsample.core.arguments import as_domain
-from jaxsample.core.proposal import log_prob_of, point_of
+from jaxsample.core.proposal import is_discrete, log_prob_of, point_of
 from jaxsample.dist.discrete import from_logpmf
 from jaxsample.dist.numeric import from_logdensity
 
@@ -33,7 +33,7 @@ def truncate(dist: Any, lower: Any = -np.inf, upper: Any = np.inf, *, throw: boo
     point = point_of(dist)
     if getattr(point, "shape", None) != ():
         raise ValueError(f"dist must be of one scalar, not of {point}; use jax.vmap for a batch")
-    whole = not jnp.issubdtype(point.dtype, jnp.floating) or _counts(dist)
+    whole = is_discrete(dist)
     native = getattr(dist, "_truncated", None)
     lower, upper = as_domain((lower, upper), scalar=True, closed=whole or native is not None)
     if native:
@@ -49,8 +49,3 @@ def truncate(dist: Any, lower: Any = -np.inf, upper: Any = np.inf, *, throw: boo
 
 def _log_prob(dist: Any, x: Array) -> Array:
     return log_prob_of(dist, x)
-
-
-def _counts(dist: Any) -> bool:
-    """TFP's distributions of counts draw floats."""
-    return any(base.__name__ == "DiscreteDistributionMixin" for base in type(dist).__mro__)

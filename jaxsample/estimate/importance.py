@@ -13,21 +13,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape
+from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape, contains
 from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, refusing_gradient, stopped, without_gradient
+from jaxsample.core.compiled import (
+    compiled,
+    nan_gradient_if,
+    refusing_gradient,
+    stopped,
+    without_gradient,
+)
 from jaxsample.core.proposal import ProposalLike, stage_sampler
 from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import is_concrete
 from jaxsample.core.reductions import take
+from jaxsample.core.retry import choose
 from jaxsample.core.rounding import TOO_NOISY
 from jaxsample.core.staging import LogDensity, Staged
 from jaxsample.core.status import Status, first_failure, only_if, raise_if_failed
 from jaxsample.estimate.pareto import pareto_k
 from jaxsample.estimate.resampling import ResampleInfo, check_method, choose_indices
 from jaxsample.estimate.weighted import WeightsReport, normalised, status_of_weights
+from jaxsample.interval.jumps import may_move_a_jump
 
 UNRELIABLE = 0.7
+_TOO_FEW = 20  # weights, to have a tail
 
 
 class ImportanceInfo(WeightsReport):
@@ -74,7 +83,9 @@ def importance(
     """Draw from `proposal`, and weight the draws so that they stand for `logdensity`.
 
     The proposal must have mass wherever the target has. An eager call warns if the Pareto k is
-    above 0.7. The weights are differentiable, through the draws where the proposal's are.
+    above 0.7. The weights are differentiable, through the draws where the proposal's are. That
+    misses mass that crosses an edge of the support, so if one moves against the draws, and some
+    weight is zero, the gradient is NaN.
 
     Args:
         key: A JAX key.
@@ -100,7 +111,7 @@ def importance(
     sampler = stage_sampler(proposal, (as_count(num_draws, "num_draws"),))
     draws, info = _weigh(as_key(key), ratio, sampler)
     raise_if_failed(info, throw)
-    _warn_if_unreliable(info)
+    warn_if_unreliable(info)
     return draws, info
 
 
@@ -151,12 +162,16 @@ def sir(
         "js.sir", "The weights of js.importance have one.", run, *arguments
     )
     raise_if_failed(info, throw)
-    _warn_if_unreliable(info)
+    warn_if_unreliable(info)
     return draws, info
 
 
-def _warn_if_unreliable(info: ImportanceInfo) -> None:
-    if is_concrete(info.pareto_k) and info.log_weights.size and info.pareto_k > UNRELIABLE:
+def warn_if_unreliable(info: ImportanceInfo) -> None:
+    if (
+        is_concrete(info.pareto_k)
+        and info.log_weights.size > _TOO_FEW
+        and info.pareto_k > UNRELIABLE
+    ):
         warnings.warn(
             f"Pareto k is {float(info.pareto_k):.2f}, above {UNRELIABLE}: a few weights "
             "dominate, so estimates and their errors are unreliable. Use more draws, or a proposal "
@@ -168,7 +183,7 @@ def _warn_if_unreliable(info: ImportanceInfo) -> None:
 @compiled
 def _weigh(key: Array, ratio: Ratio, sampler: Staged) -> tuple[Any, ImportanceInfo]:
     x = sampler(Stream.of(key).fork(0), jnp.uint32(0))
-    log_weights = ratio.map(x, ratio.log)
+    log_weights = _log_weights(ratio, sampler, x)
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(x)):
         remedy = "Integer draws do not move with the proposal; use a score function."
         log_weights = refusing_gradient("A discrete proposal", remedy, log_weights, sampler)
@@ -181,6 +196,20 @@ def _weigh(key: Array, ratio: Ratio, sampler: Staged) -> tuple[Any, ImportanceIn
         point = only_if((status != 0) & (status != int(Status.NO_MASS)), point)
 
     return only_if(status == 0, x), weighed(log_weights, status, point)
+
+
+def _log_weights(ratio: Ratio, sampler: Staged, x: Any) -> Array:
+    inside = jax.vmap(functools.partial(contains, ratio.domain))(x)
+    if (
+        ratio.domain and inside.size
+    ):  # a stand-in keeps the NaN of a point outside from the gradient
+        x = jax.vmap(choose, (0, 0, None))(
+            inside, x, jax.tree.map(lambda a: a[jnp.argmax(inside)], x)
+        )
+    log_weights = jnp.where(inside, ratio.map(x, ratio.log), -jnp.inf)
+    jumps = may_move_a_jump(ratio.target, [True] * len(ratio.target.arrays))
+    movers = sampler, ratio.domain, ratio.target if jumps else None
+    return nan_gradient_if(jnp.any(log_weights == -jnp.inf), log_weights, movers)
 
 
 def weighed(log_weights: Array, status: Array, point: Any) -> ImportanceInfo:

@@ -60,15 +60,20 @@ class Summary(WeightsReport):
     def _table(self) -> list[list[str]]:
         names = [name for name in _COLUMNS if getattr(self, name) is not None]
         ends = {"lower": f"{50 * (1 - self.prob):g}%", "upper": f"{50 * (1 + self.prob):g}%"}
-        formats = {"stderr": ".2g", "ess": ".0f", "rhat": ".3f"}
+        formats = {"sd": ".5g", "stderr": ".2g", "ess": ".0f", "rhat": ".3f"}
         rows = [["", *(ends.get(name, name) for name in names)]]
         columns = [jax.tree.leaves(jax.device_get(getattr(self, name))) for name in names]
         for (site, leaf), *values in zip(by_site(self.mean).items(), *columns, strict=True):
             for index in np.ndindex(leaf.shape):
                 if len(rows) > _MOST_ROWS:
                     return [*rows, ["...", *[""] * len(names)]]
+                with np.errstate(all="ignore"):  # enough digits to show the spread
+                    depth = np.nan_to_num(
+                        np.log10(abs(values[0][index] / values[1][index])), posinf=0
+                    )
+                digits = f".{int(np.clip(depth + 4, 5, 15))}g"
                 cells = (
-                    format(v[index], formats.get(n, ".5g"))
+                    format(v[index], formats.get(n, digits))
                     for n, v in zip(names, values, strict=True)
                 )
                 rows.append([f"{site}{list(index) or ''}", *cells])

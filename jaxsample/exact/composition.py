@@ -11,7 +11,14 @@ from jax import Array
 from jaxsample.core.arguments import Shape, as_key, as_shape
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, refusing_gradient
-from jaxsample.core.proposal import ProposalLike, draw_at, point_of, stage_sampler, stream_spec
+from jaxsample.core.proposal import (
+    ProposalLike,
+    draw_at,
+    is_discrete,
+    point_of,
+    stage_sampler,
+    stream_spec,
+)
 from jaxsample.core.staging import Staged, stage
 from jaxsample.core.status import (
     Report,
@@ -48,7 +55,7 @@ def compose(
 ) -> tuple[Any, ComposeInfo]:
     """Draw `y` from `latent`, and then one point from `conditional(y)`.
 
-    The draws are differentiable wherever both steps are; through an integer `y` they are not.
+    The draws are differentiable wherever both steps are; through a discrete `y` they are not.
 
     Args:
         key: A JAX key.
@@ -73,11 +80,9 @@ def compose(
     first = stage_sampler(latent, (math.prod(shape),))
     second = stage(_given, conditional, point, stream_spec())
     draws, info = _compose(as_key(key), first, second, shape=shape)
-    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(point)):
+    if is_discrete(latent):
         remedy = "Sum over the latent's values, or use a score function."
-        draws = refusing_gradient(
-            "An integer latent", remedy, draws, (first, jax.tree.leaves(latent))
-        )
+        draws = refusing_gradient("A discrete latent", remedy, draws, first)
     raise_if_failed(info, throw)
     return draws, info
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, biject_to, constraints, transforms
 
+from jaxsample.core.foreign import support_of
 from jaxsample.core.proposal import point_of
 from jaxsample.core.record import is_concrete
-from jaxsample.dist.combined import support_of
 
 
 class AsNumPyro(Distribution):

@@ -24,9 +24,8 @@ _CONTINUOUS = {
 def may_move_a_jump(fn: Staged, moving: Sequence[bool]) -> bool:
     """Whether a comparison or a rounding depends on both the point and a `moving` array."""
     count = len(fn.program.jaxpr.jaxpr.invars)
-    return _meet(
-        _graph(fn.program.jaxpr, count), [{"array"} if m else set() for m in moving] + [{"point"}]
-    )
+    arrays = [{"array"} if m else set() for m in moving]
+    return _meet(_graph(fn.program.jaxpr, count), arrays + [{"point"}] * (count - len(arrays)))
 
 
 def _graph(jaxpr: Any, count: int) -> Graph:

@@ -19,11 +19,13 @@ from jaxsample.core.optional import require
 from jaxsample.core.proposal import stream_spec
 from jaxsample.core.staging import Staged, stage
 from jaxsample.core.status import only_if, raise_if_failed, reports_in
+from jaxsample.estimate.importance import ImportanceInfo, warn_if_unreliable
 from jaxsample.parallel.merging import Chunks
 
 Job = Callable[[Array, int], tuple[Any, Any]]
 
 _CHUNKS = 64
+_FEWEST_WEIGHTS = 2**13  # a small chunk may have no mass, and would resample with a bias
 
 
 def draw(
@@ -46,7 +48,7 @@ def draw(
         n: How many in all.
         mesh: The devices; by default all.
         chunk: The `n` of each call of `fn`. By default there are up to 64 chunks, so give it to
-            use more devices than that.
+            use more devices than that; a chunk of weighted draws has at least 8,192.
         throw: Whether a failure raises, where it can. One failed chunk fails them all.
 
     Returns:
@@ -65,11 +67,18 @@ def draw(
     inside = line.abstract_mesh.update_axis_types({"chunks": AxisType.Manual})
     with jax.sharding.use_abstract_mesh(inside if n else jax.sharding.get_abstract_mesh()):
         job = _staged(fn, size)
+        if chunk is None and any(
+            isinstance(r, ImportanceInfo) for r in reports_in(job.program.result)
+        ):
+            size = max(size, min(n, _FEWEST_WEIGHTS))
+            job = _staged(fn, size)
     if not n:
         return _run(key, job, np.uint32(0))
     with jax.sharding.use_abstract_mesh(line.abstract_mesh):
         draws, info = _spread(key, job, n=n, size=size, mesh=line)
     raise_if_failed(info, throw)
+    if isinstance(info, ImportanceInfo):
+        warn_if_unreliable(info)
     return draws, info
 
 

@@ -68,7 +68,8 @@ def envelope(
     density = np.where(
         (ends[0] < points) & (points < ends[1]), log_values(logdensity, points), -np.inf
     )
-    top = np.quantile(density[:3000][density[:3000] > -np.inf], 0.995)
+    shown = density[:3000][density[:3000] > -np.inf]
+    top = min(shown.max(), np.quantile(shown, 0.995) + 0.5)  # a pole is cut off
     density, hat, grid, x = np.exp(density - top), np.exp(hat - top), points[:3000], points[3000:]
 
     ax = axes(ax, "x", "density, unnormalised")

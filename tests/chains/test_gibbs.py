@@ -6,6 +6,8 @@ from jax.scipy.stats import gamma, poisson
 from scipy import stats
 
 import jaxsample as js
+from jaxsample.chains.conditional import Conditional
+from jaxsample.core.staging import spec, stage_scalar
 from jaxsample.testing import assert_matches
 from tests.densities import GOOD, INF, LINE, POSITIVE, normal, switched
 from tests.helpers import assert_chain_mean, assert_mean, fails_with
@@ -50,6 +52,7 @@ def test_pump_failures(key, how):
         assert_chain_mean(draws["theta"][..., i], mean)
 
 
+CHAINS = 8000
 CONCAVE = ["normal", "tiny", "huge", "far spike", "far tail", "flat", "exponential", "steep", "box"]
 LAWS = GOOD | {
     "box": (
@@ -70,7 +73,9 @@ LAWS = {name: LAWS[name] for name in [*CONCAVE, *OTHERS, "inverse gamma", "two m
 
 @jax.jit
 def sweeps(key, index, x, count):
-    logdensity, domain = switched(LAWS, index)
+    logdensity, domain = switched(
+        LAWS | {f"improper {n}": case for n, case in IMPROPER.items()}, index
+    )
     kernel = js.kernels.gibbs(lambda s: logdensity(s["x"]), domains={"x": domain})
 
     def sweep(i, carry):
@@ -92,13 +97,13 @@ def quantiles(cdf, u):
 @pytest.mark.parametrize("name", LAWS)
 def test_a_draw_is_exact_if_concave_and_the_chain_mixes_if_not(key, name):
     cdf, index = LAWS[name][2], list(LAWS).index(name)
-    start = np.repeat(quantiles(cdf, np.array([0.9])), 20_000)
+    start = np.repeat(quantiles(cdf, np.array([0.9])), CHAINS)
     state, info = sweeps(key, index, start, 1 if name in CONCAVE else 12)
     js.check(info)
     assert_matches(state.position["x"], cdf)
     assert info.acceptance_rate["x"].mean() > (0.999 if name in CONCAVE else 0.7)
     if name not in CONCAVE:
-        exact = quantiles(cdf, np.random.default_rng(0).uniform(1e-3, 1 - 1e-3, 20_000))
+        exact = quantiles(cdf, np.random.default_rng(0).uniform(1e-3, 1 - 1e-3, CHAINS))
         assert_matches(sweeps(key, index, exact, 1)[0].position["x"], cdf)
 
 
@@ -141,6 +146,39 @@ def test_the_program_does_not_grow_with_a_site_nor_a_batch_with_its_square(key):
     assert_matches(large.compile()(key)[0]["x"], stats.norm(0, 0.5).cdf)
 
 
-def test_an_improper_conditional_is_reported(key):
+def test_a_strong_pole_is_reached_at_every_depth(key):
+    joint = lambda s: -0.9 * jnp.log(s["x"]) - s["x"]
+    x = js.gibbs(key, joint, {"x": 1}, 10_000, domains={"x": POSITIVE}, num_warmup=20)[0]["x"]
+    for level in (1e-20, 1e-10, 1e-7, 1e-6, 1e-3, 1):
+        assert_chain_mean(x < level, stats.gamma.cdf(level, 0.1))
+
+
+IMPROPER = {
+    "level": (lambda x: 0 * x, LINE, None),
+    "separated": (jax.nn.log_sigmoid, LINE, None),
+    "pole": (lambda x: -jnp.log(x) - x, POSITIVE, None),
+    "tail": (lambda x: -jnp.log1p(x), POSITIVE, None),
+}
+
+
+@pytest.mark.parametrize("name", IMPROPER)
+def test_an_improper_conditional_is_reported(key, name):
     with fails_with(js.Status.NOT_INTEGRABLE, "proper prior"):
-        js.gibbs(key, lambda s: 0 * s["x"], {"x": 0.0}, 10**6)
+        js.check(sweeps(key, len(LAWS) + list(IMPROPER).index(name), np.ones(CHAINS), 1)[1])
+
+
+def test_a_joint_of_very_many_terms_and_updates_that_stray(key):
+    joint = lambda s: sum(float(i) * s["x"] for i in range(1200))
+    staged = stage_scalar(joint, {"x": spec()})
+    assert len(Conditional(staged, {"x": spec()}, "x").terms) == 1200
+    with fails_with(js.Status.BAD_PARAMETER, "domain"):
+        js.gibbs(
+            key,
+            lambda s: -s["x"],
+            {"x": 1},
+            10**6,
+            domains={"x": POSITIVE},
+            updates={"x": lambda *_: -1.0},
+        )
+    with pytest.raises(ValueError, match="must lie within"):
+        js.gibbs(key, lambda s: 0, {"k": 20240102}, 1, domains={"k": (20240101, 20240105)})

@@ -143,3 +143,8 @@ def test_a_chain_beats_rejection_under_a_loose_bound_but_not_under_the_best(key)
         _, info = js.rejection(key, linkage, Uniform(), N, log_bound=40.461322 + np.log(c) + 1e-5)
         assert info.trials.mean() == pytest.approx(c, rel=0.025)
         assert (chain < info.trials.mean()) == (c == 50)
+
+
+def test_a_chain_that_never_moves_warns(key):
+    with pytest.warns(UserWarning, match="No move"):
+        js.metropolis(key, normal, 0, 500, scale=1e10)

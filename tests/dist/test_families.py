@@ -128,3 +128,16 @@ def test_scale_mixtures_of_normals(key, name):
 def test_composition_reports_a_bad_conditional(key):
     with fails_with(js.Status.BAD_PARAMETER):
         js.compose(key, dist.Normal(), lambda y: dist.Normal(0, y), 100)
+
+
+def test_the_ends_atoms_and_gradients_of_a_change_of_variable():
+    assert dist.transform(dist.Exponential(), lambda x: x / (1 + x), lambda y: y / (1 - y)).cdf(2) == 1
+    assert dist.transform(dist.Uniform(-1, 0), jnp.reciprocal, jnp.reciprocal).support == (-np.inf, -1)
+    falling = dist.transform(dist.from_weights([1, 2, 7]), jnp.negative, jnp.negative)
+    np.testing.assert_allclose(falling.cdf([-2, -1, 0]), [0.7, 0.9, 1], 1e-6)
+
+    def log_prob(x, a):
+        parts = [dist.transform(dist.Normal(a), jnp.exp, jnp.log), dist.Gamma(a), dist.Normal(-3)]
+        return dist.mixture([1, 1, 1], parts).log_prob(x)
+
+    np.testing.assert_allclose(jax.jit(jax.grad(log_prob, (0, 1)))(-2.0, 2.0), [-1, 0], atol=1e-6)

@@ -160,3 +160,12 @@ def test_summary():
         [found.mean, found.sd, found.median, found.lower], expected, atol=0.02
     )
     assert abs(found.mode - 2) < 0.15 and found.rhat is None
+
+
+def test_an_edge_that_moves_against_the_draws_spoils_only_its_own_gradient(key):
+    def log_normalizer(a, loc, end):
+        target = lambda x: a * jnp.log(x) - x
+        return js.importance(key, target, Cauchy(loc, 2), N, domain=(end, np.inf))[1].log_normalizer
+
+    by_shape, *others = jax.jit(jax.grad(log_normalizer, (0, 1, 2)))(2.0, 2.0, 0.0)
+    assert by_shape == pytest.approx(1.5 - np.euler_gamma, abs=0.02) and np.isnan(others).all()
