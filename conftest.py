@@ -2,10 +2,10 @@
 
 import os
 
-# Several host devices, for the tests of sharding. Fewer LLVM modules compile faster on few cores.
+# Several host devices, for the tests of sharding. The other flags shorten LLVM's work.
 os.environ["XLA_FLAGS"] = (
     "--xla_force_host_platform_device_count=4 --xla_cpu_parallel_codegen_split_count=1 "
-    + os.environ.get("XLA_FLAGS", "")
+    "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
 

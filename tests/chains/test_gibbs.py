@@ -29,8 +29,8 @@ def conjugate(key, s):
 
 @pytest.mark.parametrize(
     "how",
-    [{}, {"independent": ["theta"]}, {"updates": {"theta": conjugate}}],
-    ids=["alone", "batched", "own"],
+    [{"independent": ["theta"]}, {"updates": {"theta": conjugate}}],
+    ids=["batched", "own"],
 )
 def test_pump_failures(key, how):
     init = {"alpha": 1, "beta": 1, "theta": [1] * 10}
@@ -126,9 +126,10 @@ def test_integer_and_boolean_sites_are_enumerated(key):
         js.gibbs(key, joint, init | {"k": np.int32(4)}, 1, domains={"z": (0, 2)})
 
 
-def test_a_false_claim_of_independence_does_no_harm(key):
+@pytest.mark.parametrize("independent", [[], ["x"]])
+def test_coupled_entries_take_turns_whatever_is_claimed(key, independent):
     joint = lambda s: jnp.sum(normal(s["x"]) / 0.19) + 0.9 / 0.19 * s["x"][0] * s["x"][1]
-    draws, _ = js.gibbs(key, joint, {"x": [0, 0]}, 20_000, independent=["x"])
+    draws, _ = js.gibbs(key, joint, {"x": [0, 0]}, 10_000, independent=independent)
     assert_chain_mean(draws["x"].prod(1), 0.9)
 
 

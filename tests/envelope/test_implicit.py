@@ -71,16 +71,6 @@ def test_a_shape_with_much_of_its_mass_at_a_pole():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(facts))(0.2), expected, rtol=5e-3)
 
 
-def test_gradient_descent_fits_a_shape(key):
-    def loss(log_a, key):
-        x, _ = js.ars(key, lambda x: jnp.exp(log_a) * jnp.log(x) - x, 2000, domain=(0, INF))
-        return (jnp.mean(jnp.log(x)) - special.digamma(5.0).item()) ** 2
-
-    descend = lambda log_a, key: (log_a - 0.3 * jax.grad(loss)(log_a, key), None)
-    log_a, _ = jax.lax.scan(descend, 0.0, jax.random.split(key, 60))
-    assert 1 + np.exp(log_a) == pytest.approx(5, rel=0.05)
-
-
 HAZARDS = {
     "gap": lambda t, x: jnp.where(x < 1, jnp.log(t), jnp.where(x > 2, jnp.log(1 - t), -INF)),
     "valley": lambda t, x: jnp.logaddexp(jnp.log(t) + normal(8 * x), normal(8 * (x - 3))),

@@ -33,7 +33,12 @@ singly = jax.jit(
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("run", [many, singly], ids=["many", "singly"])
+@pytest.mark.parametrize(
+    "run, dtype",
+    [(many, "float32"), (singly, "float32"), (many, "float64")],
+    ids=["many", "singly", "float64"],
+    indirect=["dtype"],
+)
 def test_cases(key, dtype, run, name):
     draws, info = run(key, list(CASES).index(name))
     assert draws.dtype == dtype
