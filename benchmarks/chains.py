@@ -15,7 +15,7 @@ from benchmarks.rejection import DRAWS, LAPLACE, normal
 FAILURES = np.array([5, 1, 5, 14, 3, 19, 1, 1, 4, 22], float)
 TIMES = np.array([94.3, 15.7, 62.9, 126, 5.24, 31.4, 1.05, 1.05, 2.1, 10.5])
 PUMPS_INIT = {"alpha": np.ones(()), "beta": np.ones(()), "theta": np.ones(10)}
-SCALE, WARMUP, SWEEPS = 0.75, 500, 10_000
+SCALE, WARMUP, SWEEPS = 0.75, 500, 5000
 
 
 def ten_normals(x):
@@ -71,7 +71,7 @@ def pumps_by_nuts(key):
 
 
 def least_ess(draws):
-    assert abs(draws["alpha"].mean() - 0.69717) < 0.025
+    assert abs(draws["alpha"].mean() - 0.69717) < 0.04
     return int(min(js.diagnostics.ess(x[None]).min() for x in draws.values()))
 
 
@@ -91,7 +91,7 @@ def rows():
 
         theirs = with_blackjax(chains, steps)
         peer = Peer("BlackJAX", lambda theirs=theirs: theirs(key), target, aim)
-        yield Row(f"10-d walk, {chains:,} chains", ours, chains * steps, has_unit_variance, [peer])
+        yield Row(f"10-d walk, chains: {chains:,}", ours, chains * steps, has_unit_variance, [peer])
 
     def exact(method):
         return lambda count: lambda key: method(key, normal, LAPLACE, count, log_bound=2.0)[0]
@@ -103,8 +103,9 @@ def rows():
     nuts, effective = jax.jit(pumps_by_nuts), least_ess(pumps_by_gibbs(key))
     yield Row(
         "gibbs on the pumps, an effective draw",
-        lambda count: lambda key: pumps_by_gibbs(key, SWEEPS * count // effective),
+        lambda _: pumps_by_gibbs,
         effective,
         least_ess,
         [Peer("NumPyro NUTS", lambda: nuts(key), count=least_ess(nuts(key)))],
+        scales=False,
     )

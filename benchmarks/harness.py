@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 import jaxsample as js
+from jaxsample.core.bits import Stream
 
-HEADER = (
-    "| work | dtype | ns each | first call, s | peer | peer's ns | ratio | target (aim) |\n"
-    "|---|---|--:|--:|---|--:|--:|---|"
-)
+HEADER = "| work | ns each | first call, s | peer | peer's ns | ratio | target (aim) |"
+RULE = "|---|--:|--:|---|--:|--:|---|"
+SCALING_HEADER, SCALING_RULE = " floor, ns | ns each at 10x | MB | MB at 10x |", "--:|" * 4
 
 
 @dataclasses.dataclass
@@ -36,6 +36,8 @@ class Row:
     count: int
     check: Callable
     peers: list[Peer]
+    scales: bool = True
+    eager: bool = False
 
 
 def follows(cdf):
@@ -53,7 +55,7 @@ def timed(run):
     return out, time.perf_counter() - start
 
 
-def best_times(runs, repeats=9, patience=3.0):
+def best_times(runs, repeats=9, patience=1.0):
     """The least time of each. They take turns, so that a slow spell of the machine hits all."""
     times = [[] for _ in runs]
     for _ in range(repeats):
@@ -63,44 +65,46 @@ def best_times(runs, repeats=9, patience=3.0):
     return [min(seen) for seen in times]
 
 
-def compare(row, dtype):
-    key, fn = jax.random.key(0), jax.jit(row.make(row.count))
-    draws, first = timed(lambda: fn(key))
+def compare(row, scaling):
+    key = jax.random.key(0)
+
+    def first_call():
+        run = (
+            row.make(row.count) if row.eager else jax.jit(row.make(row.count)).lower(key).compile()
+        )
+        return run, run(key)
+
+    (run, draws), first = timed(first_call)
     row.check(draws)
     for peer in row.peers:
         (peer.check or row.check)(peer.run())
-    ours, *theirs = best_times([lambda: fn(key), *(peer.run for peer in row.peers)])
+    ours, *theirs = best_times([lambda: run(key), *(peer.run for peer in row.peers)])
     ours *= 1e9 / row.count
-    lead = f"| {row.name} | {dtype} | {ours:,.1f} | {first:.1f} |"
+    lead = f"| {row.name} | {figure(ours)} | {first:.1f} |"
+    rest = " |" * 4 * scaling
+    tail = at_ten_times(row, run, key) if scaling and row.scales else rest
     for peer, seconds in zip(row.peers, theirs, strict=True):
         each = seconds * 1e9 / (peer.count or row.count)
         goal = f"{peer.target:g}" if peer.target else ""
         goal += f" ({peer.aim:g})" if peer.aim else ""
         goal += " **missed**" if peer.target and each / ours < peer.target else ""
-        print(f"{lead} {peer.name} | {each:,.1f} | {each / ours:,.1f} | {goal} |", flush=True)
-        lead = "| | | | |"
+        print(
+            f"{lead} {peer.name} | {figure(each)} | {figure(each / ours)} | {goal} |{tail}",
+            flush=True,
+        )
+        lead, tail = "| | | |", rest
 
 
-SCALING_HEADER = (
-    "| work | floor, ns | ns each | at ten times the size | MB | at ten times the size |\n"
-    "|---|--:|--:|--:|--:|--:|"
-)
+def figure(x):
+    return f"{x:,.0f}" if x >= 100 else f"{x:.1f}" if x >= 1 else f"{x:.2f}"
 
 
-def scale(row):
-    """Time and peak memory at two sizes, beside the cost of writing one random word a draw."""
-    from jaxsample.core.bits import Stream
-
-    key, cells = jax.random.key(0), []
+def at_ten_times(row, small, key):
+    """The cost of writing one random word a draw; time at ten times the size; and both memories."""
     bits = jax.jit(lambda key: Stream.of(key).words(0, (row.count,))[0])
     floor = best_times([lambda: bits(key)])[0] * 1e9 / row.count
-    for count in (row.count, 10 * row.count):
-        fn = jax.jit(row.make(count)).lower(key).compile()
-        memory = fn.memory_analysis()
-        peak = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
-        cells.append((best_times([lambda fn=fn: fn(key)], 5)[0] * 1e9 / count, peak))
-    (small, low), (large, high) = cells
-    print(
-        f"| {row.name} | {floor:.1f} | {small:,.1f} | {large:,.1f} | {low:,.0f} | {high:,.0f} |",
-        flush=True,
-    )
+    large = jax.jit(row.make(10 * row.count)).lower(key).compile()
+    each = best_times([lambda: large(key)], 3)[0] * 1e8 / row.count
+    memories = (run.memory_analysis() for run in (small, large))
+    peaks = ((m.temp_size_in_bytes + m.output_size_in_bytes) / 1e6 for m in memories)
+    return "".join(f" {figure(x)} |" for x in (floor, each, *peaks))

@@ -45,7 +45,14 @@ def rows():
         quantile = dist.ppf if hasattr(dist, "ppf") else dist.icdf
         assert abs(stats.norm.cdf(float(quantile(0.3))) - 0.3) < resolution
 
-    yield Row("inversion, set-up", lambda _: set_up, 1, accurate, [Peer("SciPy PINV", pinv, 1)])
+    yield Row(
+        "inversion, set-up",
+        lambda _: set_up,
+        1,
+        accurate,
+        [Peer("SciPy PINV", pinv, 1)],
+        scales=False,
+    )
 
     weights = rng.random(1000)
     table, urn = js.dist.from_weights(weights), DiscreteAliasUrn(weights, random_state=rng)

@@ -6,6 +6,7 @@ Halving an interval in the order of the floats, rather than in value, finds any 
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 def real() -> np.dtype:
     """JAX's default float: float32, or float64 under x64."""
-    return jnp.result_type(float)
+    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def limits(x: Any = None) -> Any:

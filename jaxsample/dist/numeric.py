@@ -56,7 +56,7 @@ def from_logdensity(
     if not 0 < resolution < 1:
         raise ValueError(f"u_resolution must be between 0 and 1; got {u_resolution}")
     warn_if_uncertified(staged)
-    size = 2**10 if resolution >= 1e-6 else 2**12
+    size = 2**10 if resolution >= 1e-6 else 2**11 if resolution == default_resolution() else 2**12
     table = tabulate(*stopped((staged, domain)), None, resolution=resolution, size=size)
     dist = Numeric(staged, domain, table, alias_of(table.mass), status=table.status, point=table.point)
     raise_if_failed(dist, throw)

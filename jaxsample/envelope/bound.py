@@ -19,6 +19,7 @@ from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
 from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import Record
 from jaxsample.core.retry import choose
+from jaxsample.core.spills import spills
 from jaxsample.core.staging import LogDensity, Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure, raise_if_failed, worst
 from jaxsample.envelope.ascent import STARTS, climb
@@ -199,8 +200,9 @@ class _Memo(NamedTuple):
 def _value(ratio: Ratio, x: Array) -> tuple[Array, Array]:
     """The log-ratio anywhere, in the proposal's support or not, and its rounding error."""
     target, proposal, error = ratio.target(x), ratio.proposal(x), ratio.error(x)
-    # Where the target is so low that it is mostly rounding, the proposal has merely overflowed.
-    beyond = jnp.where((target > -jnp.inf) & (error < 1), jnp.inf, -jnp.inf)
+    # Far out, or where the target is mostly rounding, the proposal may merely have overflowed.
+    overflowed = (error >= 1) | (jnp.any(jnp.abs(x) > 1e9) & (spills(ratio.proposal, x).lost > 0))
+    beyond = jnp.where((target > -jnp.inf) & ~overflowed, jnp.inf, -jnp.inf)
     value = jnp.where(proposal > -jnp.inf, target - proposal, beyond)
     return jnp.where((target == -jnp.inf) | (proposal == jnp.inf), -jnp.inf, value), error
 

@@ -122,7 +122,7 @@ def build(
     """
     certified, boxes = not operations_with_no_rule(logdensity), domain[0].ndim > 0
     atoms = 0 if boxes else 8 if effort.size < 2**11 else 32
-    batch = effort.size // (32 if effort.grain else 64)
+    batch = max(effort.size // 64, 32 if effort.grain else 1)
     usable = jnp.all(domain[0] < domain[1])
     if boxes:
         usable &= jnp.all(jnp.isfinite(domain[1] - domain[0]))

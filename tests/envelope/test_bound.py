@@ -42,6 +42,12 @@ CASES = {
         LINE,
         70.3 + np.log(2),
     ),
+    "a proposal that overflows": (
+        lambda x: -3 * jnp.log(x),
+        log_prob(Cauchy, 1, 0.5),
+        (1, INF),
+        np.log(np.pi / 2),
+    ),
     "cut off": (normal, UNIFORM, (0.5, 1), -0.125),
     "poles / uniform": (beta(0.5, 0.5)[0], UNIFORM, UNIT, "UNBOUNDED_RATIO"),
     "a pole at 1": (beta(2, 0.9)[0], UNIFORM, UNIT, "UNBOUNDED_RATIO"),

@@ -23,6 +23,7 @@ def test_uniform_on_a_ball(key):
 RATIOS = {n: CASES[n] for n in ("normal", "cauchy", "far spike", "exponential", "flat", "tiny")}
 RATIOS |= {n: (*CASES[n][:2], "UNBOUNDED_RATIO") for n in ("pole at 0", "heavier", "level")}
 RATIOS |= {n: CASES[n] for n in ("nan", "nothing")}
+RATIOS["rising to a level"] = (jax.nn.log_sigmoid, (-np.inf, np.inf), "UNBOUNDED_RATIO")
 
 
 @jax.jit
