@@ -69,6 +69,12 @@ GOOD = {
     "exponential": (lambda x: -x, POSITIVE, stats.expon.cdf),
     "inf - inf": by_quadrature(lambda x, np: x**2 - x**4, LINE, -4, 4),
     "both rims": by_quadrature(lambda x, np: -2 * np.log(x) - 1 / x - x, POSITIVE, 0, 30),
+    "poisson regression": by_quadrature(
+        lambda b, np: sum(y * b * x - np.exp(b * x) for x, y in [(0.5, 9), (-0.3, 0), (1.5, 30)]),
+        LINE,
+        0,
+        4,
+    ),
     "planck": by_quadrature(lambda x, np: np.log(x**3 / (np.exp(x) - 1)), POSITIVE, 0, 40),
     "oscillating": by_quadrature(
         lambda x, np: normal(x) + np.log(1.1 + np.sin(9 * x)), LINE, -8, 8

@@ -9,7 +9,7 @@ from jax import Array
 from jaxsample.core.arguments import Domain, contains, domain_for
 from jaxsample.core.proposal import point_of, stage_log_prob
 from jaxsample.core.record import Record
-from jaxsample.core.rounding import rounding_error, tolerance
+from jaxsample.core.rounding import rounding_error, tolerance, value_and_error
 from jaxsample.core.staging import LogDensity, Staged, spec_of, stage_scalar
 from jaxsample.core.status import Failure, Status, first_failure, missing, only_if
 
@@ -45,8 +45,9 @@ class Ratio(Record):
 
     def judge(self, x: Any, excess: Array) -> Array:
         """The failure shown by a point whose log-ratio is `excess` above the bound."""
+        rounded = value_and_error(self.target, x)[0] == -jnp.inf
         return first_failure(
-            (jnp.isnan(excess), Status.NAN_DENSITY),
+            (jnp.isnan(excess) & ~rounded, Status.NAN_DENSITY),
             (excess > tolerance(self.error(x)), Status.BOUND_VIOLATED),
         )
 

@@ -24,6 +24,7 @@ _EXACT = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "dynamic_slice"),
     *("gather", "concatenate", "stack", "unstack", "split", "pad", "reduce_max", "reduce_min"),
 }
+_LEAST = {"log": 0, "log1p": -1, "sqrt": 0}
 _SMOOTH_FUNCTIONS = {"logaddexp", "log_ndtr", "xlogy", "xlog1py", "logsumexp_impl"}
 
 
@@ -50,12 +51,21 @@ def graph_of(fn: Staged) -> Graph:
 
 def rounding_error(fn: Staged, x: Any) -> Array:
     """An estimate, on the high side, of the absolute error of `fn(x)`; 0 if that is not finite."""
+    return value_and_error(fn, x)[1]
+
+
+def value_and_error(fn: Staged, x: Any) -> tuple[Array, Array]:
+    """`fn(x)`, but with no NaN from a root or a logarithm of a zero that was rounded below zero.
+
+    `log1p(sin(x))` has such a NaN where a vectorised sine passes -1.
+    """
     points = [_Rounded(leaf, None) for leaf in jax.tree.leaves(x)]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         (out,) = graph_of(fn).run([*fn.arrays, *points], _propagate)
-    if not isinstance(out, _Rounded) or out.error is None:
-        return jnp.zeros((), fn.program.result.dtype)
-    return jnp.where(jnp.isfinite(out.value) & (out.error < jnp.inf), out.error, 0)
+    value, error = out if isinstance(out, _Rounded) else (jnp.asarray(out), None)
+    if error is None:
+        return value, jnp.zeros((), fn.program.result.dtype)
+    return value, jnp.where(jnp.isfinite(value) & (error < jnp.inf), error, 0)
 
 
 def _propagate(node: Node, *inputs: Any) -> Any:
@@ -63,6 +73,11 @@ def _propagate(node: Node, *inputs: Any) -> Any:
     if node.name == "cond":
         branches = [functools.partial(_branch, b, inputs[1:]) for b in node.params["branches"]]
         return lax.switch(values[0], branches)
+    if node.name in _LEAST and inputs[0].error is not None:
+        short = _LEAST[node.name] - values[0]
+        values[0] = jnp.where(
+            (short > 0) & (short <= 4 * inputs[0].error), _LEAST[node.name], values[0]
+        )
     out = node.apply(*values)
     if isinstance(out, list):
         return [_Rounded(y, _own_error(node, y)) for y in out]

@@ -24,7 +24,7 @@ from jaxsample.core.staging import LogDensity, Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure, raise_if_failed, worst
 from jaxsample.envelope.ascent import STARTS, climb
 from jaxsample.envelope.cells import few_floats, warn_if_uncertified
-from jaxsample.envelope.rim import kept_range
+from jaxsample.envelope.rim import kept_range, past_the_rim
 from jaxsample.envelope.subdivide import Cells, Plan, best_axis, log_volume, subdivide
 from jaxsample.envelope.tangents import probe
 from jaxsample.interval.bounds import tighten
@@ -221,8 +221,9 @@ def _measure(ratio: Ratio, lower: Array, upper: Array) -> Any:
     # Outside the proposal's support a NaN is no error, but it takes a look to rule out an island.
     outside = ~jnp.any(proposals > -jnp.inf) & (seen == -jnp.inf)
     outside &= -depth < (limits().bits - 8) * math.log(2)
-    nan = jnp.all(jnp.isnan(bounds.values))
-    most = jnp.where((target.value.hi == -jnp.inf) | outside | nan, -jnp.inf, bounds.hi)
+    far, dropped = past_the_rim(lower, upper, targets, target.value.hi)
+    nan = jnp.all(jnp.isnan(bounds.values)) & ~far
+    most = jnp.where((target.value.hi == -jnp.inf) | outside | nan | dropped, -jnp.inf, bounds.hi)
     status = first_failure(
         (seen == jnp.inf, Status.UNBOUNDED_RATIO),
         (nan & ~few_floats(lower, upper), Status.NAN_DENSITY),

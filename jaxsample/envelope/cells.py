@@ -18,11 +18,11 @@ from jax import Array
 from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import from_ordinal, halfway, ordinal, step
 from jaxsample.core.reductions import ascending, take
-from jaxsample.core.rounding import TOO_NOISY, rounding_error
+from jaxsample.core.rounding import TOO_NOISY, value_and_error
 from jaxsample.core.staging import Program, Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure, worst
 from jaxsample.envelope.pieces import Pieces
-from jaxsample.envelope.rim import kept_range, settle_edges
+from jaxsample.envelope.rim import kept_range, past_the_rim, settle_edges
 from jaxsample.envelope.subdivide import Cells, Plan, best_axis, evenly, log_volume, subdivide
 from jaxsample.interval.bounds import Bounds, tighten
 from jaxsample.interval.evaluate import enclose, operations_with_no_rule
@@ -158,7 +158,7 @@ def _measure(
     lattice: Any,
 ) -> Any:
     def evaluate(x: Array) -> tuple[Array, Array]:
-        return logdensity(x), rounding_error(logdensity, x)
+        return value_and_error(logdensity, x)
 
     if not certified:
         bounds = _searched(lower, upper, evaluate)
@@ -174,12 +174,13 @@ def _measure(
     )
 
     # A few floats with no value, such as a pole or 0 / 0, have no mass. More of them are a failure.
-    nan, endless = jnp.all(jnp.isnan(values)), jnp.all(values == jnp.inf)
+    far, dropped = past_the_rim(lower, upper, values, bounds.hi)
+    nan, endless = jnp.all(jnp.isnan(values)) & ~far, jnp.all(values == jnp.inf)
     speck = few_floats(lower, upper)
     status = first_failure(
         (nan & ~speck, Status.NAN_DENSITY), (endless & ~speck, Status.NOT_INTEGRABLE)
     )
-    log_hat = jnp.where(nan | endless, -jnp.inf, bounds.hi)
+    log_hat = jnp.where(nan | endless | dropped, -jnp.inf, bounds.hi)
     if lower.ndim:
         axis = best_axis(lower, upper, bounds.steepness, (upper - lower) / (domain[1] - domain[0]))
         cut = lower[axis] / 2 + upper[axis] / 2

@@ -27,7 +27,7 @@ from jaxsample.core.floats import limits, step
 from jaxsample.core.fusion import apart
 from jaxsample.core.record import Record
 from jaxsample.core.reductions import take
-from jaxsample.core.rounding import rounding_error, tolerance
+from jaxsample.core.rounding import rounding_error, tolerance, value_and_error
 from jaxsample.core.staging import Staged, spec
 from jaxsample.core.status import Failure, Status, first_failure, missing, worst
 from jaxsample.core.weights import Alias, Cumulative
@@ -165,8 +165,8 @@ def draw(
         outside = jnp.where(shortfall > 0, shortfall, excess)
 
         def judge(pick: Pick) -> Array:
-            allowed = tolerance(rounding_error(logdensity, pick(x)))
-            nan, beyond = jnp.isnan(pick(log_density)), pick(outside) > allowed
+            value, error = value_and_error(logdensity, pick(x))
+            nan, beyond = jnp.isnan(value), pick(outside) > tolerance(error)
             return first_failure(status, (nan, Status.NAN_DENSITY), (beyond, contradiction))
 
         skip = None

@@ -26,6 +26,7 @@ NEGLIGIBLE = 1e-4
 """The largest share of the mass that may lie where the density cannot be evaluated."""
 
 _PROBES = 32
+_FAR = 1e9
 LEVER = 16.0
 
 
@@ -42,6 +43,22 @@ def kept_range(logdensity: Staged, domain: Domain) -> tuple[Array, Array]:
     inner, outer = jnp.concatenate([upper, lower]), jnp.concatenate([lower, upper])
     ends = _frontier(logdensity, sound, inner, outer, jnp.tile(lower <= upper, 2))
     return ends[:2], ends[2:]
+
+
+def past_the_rim(lower: Array, upper: Array, values: Array, most: Array) -> tuple[Array, Array]:
+    """Whether a cell is so far out that a NaN in it is an overflow; and whether to drop it.
+
+    `kept_range` alone is not enough: `a * x - exp(x)` is NaN in one kernel and `-inf` in another,
+    as the multiplication is fused or not. `settle_edges` checks that what is dropped has no mass.
+    """
+    if lower.ndim:
+        return jnp.bool(False), jnp.bool(False)
+    near, far = (
+        jnp.minimum(jnp.abs(lower), jnp.abs(upper)),
+        jnp.maximum(jnp.abs(lower), jnp.abs(upper)),
+    )
+    unknown = jnp.all(jnp.isnan(values)) | (~(most < jnp.inf) & ~jnp.any(values > -jnp.inf))
+    return near > _FAR, (near > _FAR) & (far / 2 < near) & unknown
 
 
 def _frontier(
@@ -114,7 +131,7 @@ def _settle(
 
     # The distance from where the law is singular: zero, infinity, or the next float.
     to_zero = (beyond == 0) | (spilled & (side * x < 0) & (jnp.abs(x) < 1e-12))
-    to_infinity = jnp.isinf(beyond) | (spilled & (side * x > 0) & (jnp.abs(x) > 1e9))
+    to_infinity = jnp.isinf(beyond) | (spilled & (side * x > 0) & (jnp.abs(x) > _FAR))
     levers = jnp.array([LEVER, LEVER**2], x.dtype)
     points = jnp.where(to_infinity, x / levers, beyond + (x - beyond) * levers)
     near, far = jax.vmap(logdensity)(jnp.where(to_zero, x * levers, points))

@@ -1,5 +1,6 @@
 """Rules for operations that act on each element. Each maps a node and its inputs to a jet."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -253,6 +254,9 @@ ELEMENTWISE: dict[str, Rule] = {
     "mul": _whole(_multiply),
     "div": _whole(lambda _, a, b: a / b),
     "rem": _remainder,
+    "polynomial": lambda _, x, *terms: functools.reduce(lambda y, c: y * x + c, terms[::-1]),
+    **dict.fromkeys(("fma", "fmuladd"), lambda _, a, b, c: a * b + c),
+    "one_minus_square": lambda node, x: Jet(ONE) - _square(node, x),
     "square": _square,
     "integer_pow": _whole(lambda node, x: _integer_power(x, node.params["y"])),
     "pow": _power,
