@@ -46,6 +46,7 @@ GOOD = {
     "heavier": (lambda x: -1.25 * jnp.log(x), (1, INF), stats.pareto(0.25).cdf),
     "tiny": (lambda x: normal(x / 1e-20 - 3), LINE, stats.norm(3e-20, 1e-20).cdf),
     "huge": (lambda x: normal(x / 1e20 + 3), LINE, stats.norm(-3e20, 1e20).cdf),
+    "a slope that overflows": (lambda x: jnp.log(0.5 / jnp.sqrt(x)), UNIT, stats.beta(0.5, 1).cdf),
     "far spike": (lambda x: normal(x - 1e6), LINE, stats.norm(1e6).cdf),
     "far tail": (normal, (8, 9), stats.truncnorm(8, 9).cdf),
     "pole at 0": beta(0.2, 1.1),

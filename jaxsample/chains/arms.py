@@ -98,7 +98,8 @@ def _is_improper(points: Tangent, width: Array, lower: Array, upper: Array) -> A
     for end, i in ((lower, 0), (upper, -1)):
         x, value, slope = (a[i] for a in points)
         tail = value + jnp.log(jnp.abs(x)) > top + jnp.log(width) - 4
-        improper |= jnp.where(jnp.isinf(end), tail, (value == top) & (slope * (x - end) < 1e-6 - 1))
+        pole = (value == top) & jnp.isfinite(slope) & (slope * (x - end) < 1e-6 - 1)
+        improper |= jnp.where(jnp.isinf(end), tail, pole)
     return improper & (top > -jnp.inf)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
-_IDENTITIES = {"stop_gradient", "copy", "copy_p", "pvary", "retag", "optimization_barrier", "name"}
+_IDENTITIES = {"stop_gradient", "copy", "copy_p", "pvary", "retag", "name"}
+_BARRIER = "optimization_barrier"  # kept around a constant, which it hides from the compiler
 
 
 @dataclasses.dataclass(eq=False)
@@ -100,7 +101,7 @@ def flatten(
 
     def add(eqn: Any, inputs: list[Value]) -> list[Value]:
         node = Node(eqn.primitive.name, inputs, [], eqn.params, eqn.primitive)
-        if node.name in _IDENTITIES:
+        if node.name in _IDENTITIES or (node.name == _BARRIER and any(v.moving for v in inputs)):
             return inputs
         if node.name == "convert_element_type" and inputs[0].aval.dtype == eqn.params["new_dtype"]:
             return inputs

@@ -21,6 +21,7 @@ from jax import Array, lax
 from jaxsample.core import shards
 from jaxsample.core.arguments import as_arrays
 from jaxsample.core.floats import real
+from jaxsample.core.folding import evaluate_unfolded, hidden
 from jaxsample.core.identity import Same, is_data, surroundings
 from jaxsample.core.record import Record, is_concrete, static
 
@@ -135,7 +136,14 @@ def _trace(run: Callable[..., Any], data_specs: list[Any], specs: Any) -> tuple[
 
     def opened(consts: list[Any], *args: Any) -> Any:
         consts = [shards.retag(x, like) for x, like in zip(consts, closed_over, strict=True)]
-        return shards.forget(jax.core.eval_jaxpr(traced.jaxpr, consts, *args))
+        return shards.forget(
+            evaluate_unfolded(
+                traced.jaxpr,
+                hidden(consts),
+                *hidden(list(args[: len(data_specs)])),
+                *args[len(data_specs) :],
+            )
+        )
 
     const_specs = [
         jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)

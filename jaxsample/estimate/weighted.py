@@ -20,8 +20,8 @@ class WeightsReport(Report):
         "give domain= or return -inf there; if not, check the parameters.",
         Status.NO_MASS: "every weight is zero. The proposal must cover the target, and the "
         "log-density must be a sum of logarithms, not the logarithm of a product that underflows.",
-        Status.UNBOUNDED_RATIO: "a weight is infinite{at}: the target has a pole there, or the "
-        "proposal draws a point to which it gives no density.",
+        Status.UNBOUNDED_RATIO: "a weight is infinite{at}: the target overflows or has a pole "
+        "there, or the proposal draws a point to which it gives no density.",
     }
 
 

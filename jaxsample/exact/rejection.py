@@ -74,7 +74,11 @@ class RejectionInfo(Report):
             return explain_unbounded(self.point, self._where(), self.log_ratio)
         if status != Status.BOUND_VIOLATED:
             return super()._explain(status)
-        log_ratio = float(self.log_ratio)
+        if (log_ratio := float(self.log_ratio)) == math.inf:
+            return (
+                f"target / proposal is infinite at x = {self._where()}: the log-density overflows "
+                "or has a pole there, or the proposal has no mass. Cut it off with domain=."
+            )
         return (
             f"at x = {self._where()} the log-ratio of target to proposal is {log_ratio:.7g} (a "
             f"ratio of {float(jnp.exp(log_ratio)):.5g}), above log_bound = "

@@ -67,7 +67,14 @@ LAWS = GOOD | {
         lambda x: (stats.norm.cdf(x, 9) + stats.norm.cdf(x, -9)) / 2,
     ),
 }
-OTHERS = ["cauchy", "pole at 0", "two poles", "inf - inf", "oscillating", "gap and jump"]
+OTHERS = [
+    "cauchy",
+    "a slope that overflows",
+    "two poles",
+    "inf - inf",
+    "oscillating",
+    "gap and jump",
+]
 LAWS = {name: LAWS[name] for name in [*CONCAVE, *OTHERS, "inverse gamma", "two modes"]}
 
 

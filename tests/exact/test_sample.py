@@ -127,3 +127,11 @@ def test_an_envelope_carries_its_domain_and_serves_its_own_density_only(key):
         js.sample(key, second, 10**5, envelope=envelope)
     with pytest.raises(ValueError, match="domain"):
         js.sample(key, first, envelope=envelope, domain=(0, 4))
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+def test_the_compiler_does_not_square_an_extreme_scale(key, scale):
+    literal = lambda x: -0.5 * ((x - 3 * scale) / scale) ** 2
+    logdensity = literal if scale < 1 else js.dist.Normal(3 * scale, scale).log_prob
+    draws, _ = jax.jit(lambda key: js.sample(key, logdensity, 20_000))(key)
+    assert_matches(draws, stats.norm(3 * scale, scale).cdf)
