@@ -7,6 +7,7 @@ position, so it does not depend on what else is drawn, or on how lanes are batch
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ from jaxsample.core.record import Record
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _FORK = np.uint32(0xFFFFFFFF)  # the one round that no loop reaches
-_STORED_FROM = 1024
+_STORED_FROM, _MOST_STORED = 1024, 2**20
 
 
 @jax.jit
@@ -76,6 +77,24 @@ class Stream(Record):
     def stored(self) -> "Stream":
         """The same stream, with its words computed apart: for look-ups, or for several uses."""
         return _Stored(self.k0, self.k1)
+
+    def fill(self, draw: Callable[["Stream", int], Array], shape: tuple[int, ...]) -> Array:
+        """`draw(stream, count)` from stored words, in blocks so that those need little memory."""
+        size = math.prod(shape)
+        blocks = -(-size // _MOST_STORED)
+        if blocks <= 1:
+            out = draw(self.stored(), size)
+            return out.reshape(shape + out.shape[1:])
+        each = -(-size // blocks)
+
+        def write(i: Array, out: Array) -> Array:  # the last block is moved back to fit
+            return lax.dynamic_update_slice_in_dim(
+                out, draw(self.fork(i + 1).stored(), each), i * each, 0
+            )
+
+        like = jax.eval_shape(lambda: draw(self, 1))
+        out = lax.fori_loop(0, blocks, write, jnp.zeros((size, *like.shape[1:]), like.dtype))
+        return out.reshape(shape + like.shape[1:])
 
     def key(self, round_: Any = 0, *, fused: bool = False) -> Array:
         """A JAX key for each round, for code that calls `jax.random`. Draw no `words` beside it."""

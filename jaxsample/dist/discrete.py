@@ -144,8 +144,11 @@ class Weighted(Report):
 
 @compiled
 def _index(key: Array, alias: Alias, *, shape: tuple[int, ...]) -> Array:
-    first, second = Stream.of(key).stored().words(0, shape)
-    return alias.index(first, to_uniform(second))
+    def draw(stream: Stream, count: int) -> Array:
+        first, second = stream.words(0, (count,))
+        return alias.index(first, to_uniform(second))
+
+    return Stream.of(key).fill(draw, shape)
 
 
 @compiled

@@ -71,12 +71,15 @@ def alias_of(mass: Array) -> Alias:
 @compiled
 def draw_from_table(key: Array, table: Quantiles, alias: Alias, *, shape: tuple[int, ...]) -> Array:
     """Choosing the cell first, with bits of its own, reaches tails that one float `u` cannot."""
-    stream = Stream.of(key)
-    first, second = stream.stored().words(0, shape)
-    if limits().bits == 64:
-        return table.place(alias.index(first, to_uniform(second)), to_uniform(*stream.stored().words(1, shape)))
-    # float32 has no use for the second word's last byte, which extends the first word.
-    return table.place(alias.index(first, to_uniform(second << 24 | 1 << 23)), to_uniform(second))
+
+    def draw(stream: Stream, count: int) -> Array:
+        first, second = stream.words(0, (count,))
+        if limits().bits == 64:
+            return table.place(alias.index(first, to_uniform(second)), stream.uniform(1, (count,)))
+        # float32 has no use for the second word's last byte, which extends the first word.
+        return table.place(alias.index(first, to_uniform(second << 24 | 1 << 23)), to_uniform(second))
+
+    return Stream.of(key).fill(draw, shape)
 
 
 class Numeric(Report):

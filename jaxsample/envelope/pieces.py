@@ -6,6 +6,7 @@ that fall in the band between squeeze and hat are then placed among them at geom
 rejected one takes no place. That is the law of plain rejection from the hat, however coarse it is.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -185,7 +186,7 @@ def draw(
     if not shape:
         out, _ = accept_one(propose, data, spec(event), max_trials, shrink=())
     elif bulk:
-        filled = _from_squeeze(stream, pieces, squeeze, size)
+        filled = stream.fill(functools.partial(_from_squeeze, pieces, squeeze), (size,))
         out = accept_many(propose, data, filled, size, max_trials, status=status, timed=False)
     else:
         empty = missing(spec(event), (max(size, *block),))
@@ -201,9 +202,9 @@ def recognise(logdensity: Staged, points: Array, values: Array) -> Failure:
     return worst(first_failure((moved, Status.BOUND_VIOLATED)), points)
 
 
-def _from_squeeze(stream: Stream, pieces: Pieces, table: Alias, size: int) -> Array:
+def _from_squeeze(pieces: Pieces, table: Alias, stream: Stream, size: int) -> Array:
     event = pieces.lower.shape[1:]
-    first, second = stream.stored().words(0, (size,))
+    first, second = stream.words(0, (size,))
     rest: Any
     if event or limits().bits == 64:
         rest, u = to_uniform(second), to_uniform(*stream.fork(0).stored().words(0, (size, *event)))

@@ -46,3 +46,11 @@ def test_stored_words_keep_every_bit(key):
     stream = Stream.of(key)
     stored = jax.jit(lambda s: s.stored().words(3, (10**5,)))(stream)
     np.testing.assert_array_equal(stored, stream.words(3, (10**5,)))
+
+
+def test_a_large_fill_repeats_no_block(key):
+    def draw(stream, count):
+        return jnp.stack(stream.words(0, (count,)), 1)
+
+    pairs = np.ascontiguousarray(Stream.of(key).fill(draw, (7, 300_001)))
+    assert pairs.shape == (7, 300_001, 2) and np.unique(pairs.view(np.uint64)).size == 2_100_007
