@@ -339,4 +339,7 @@ def _growth(ratio: Ratio, x: Array, axis: int, domain: Any) -> Array:
     tail |= jnp.isinf(end) & (errors[0, 0] > 1)
     pole = jnp.any(steady[1:] & (before[1:] < 2 * last[1:]))
     remaining = jnp.where(tail & (last[0] > 0), jnp.minimum(last[0], TOLERANCE), 0)
+    # An open end, where the supremum may be a limit, is one float further on.
+    one_float = jnp.max(last[1:] / 120, where=jnp.isfinite(last[1:]), initial=0)
+    remaining = jnp.maximum(remaining, jnp.minimum(one_float, TOLERANCE))
     return jnp.where(pole | (tail & steady[0]), jnp.inf, remaining)

@@ -69,7 +69,7 @@ LAWS = GOOD | {
 }
 OTHERS = [
     "cauchy",
-    "a slope that overflows",
+    "pole at 0",
     "two poles",
     "inf - inf",
     "oscillating",
@@ -101,7 +101,17 @@ def quantiles(cdf, u):
     return 1e-30 * np.sinh(high)
 
 
-@pytest.mark.parametrize("name", LAWS)
+STEEP = "a slope that overflows"
+LAWS[STEEP] = GOOD[STEEP]
+
+
+def test_a_slope_that_overflows_is_not_taken_for_an_improper_pole(key):
+    state, info = sweeps(key, list(LAWS).index(STEEP), np.full(CHAINS, 0.81), 12)
+    js.check(info)
+    assert_matches(state.position["x"], GOOD[STEEP][2])
+
+
+@pytest.mark.parametrize("name", [name for name in LAWS if name != STEEP])
 def test_a_draw_is_exact_if_concave_and_the_chain_mixes_if_not(key, name):
     cdf, index = LAWS[name][2], list(LAWS).index(name)
     start = np.repeat(quantiles(cdf, np.array([0.9])), CHAINS)
