@@ -46,5 +46,6 @@ def _is_float(aval: Any) -> bool:
 def _is_extreme(atom: Any) -> bool:
     if not isinstance(atom, Literal) or not _is_float(atom.aval):
         return False
-    size, safe = abs(float(atom.val)), float(jnp.finfo(atom.aval.dtype).max) ** 0.25
+    aval: Any = atom.aval
+    size, safe = abs(float(atom.val)), float(jnp.finfo(aval.dtype).max) ** 0.25
     return bool(0 < size < 1 / safe or safe < size < np.inf)
