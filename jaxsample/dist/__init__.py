@@ -3,10 +3,27 @@
 from jaxsample.dist.cdf import from_cdf
 from jaxsample.dist.discrete import from_logpmf, from_weights
 from jaxsample.dist.families import Cauchy, Exponential, Laplace, Normal, Uniform
-from jaxsample.dist.numeric import from_logdensity
-from jaxsample.dist.truncation import truncate
-from jaxsample.dist.shaped import Beta,Gamma,MultivariateNormal,StudentT
 from jaxsample.dist.mixtures import mixture
+from jaxsample.dist.numeric import from_logdensity
+from jaxsample.dist.shaped import Beta, Gamma, MultivariateNormal, StudentT
 from jaxsample.dist.transformation import transform
+from jaxsample.dist.truncation import truncate
 
-__all__ = ['Beta', 'Cauchy', 'Exponential', 'Gamma', 'Laplace', 'MultivariateNormal', 'Normal', 'StudentT', 'Uniform', 'from_cdf', 'from_logdensity', 'from_logpmf', 'from_weights', 'mixture', 'transform', 'truncate']
+__all__ = [
+    "Beta",
+    "Cauchy",
+    "Exponential",
+    "Gamma",
+    "Laplace",
+    "MultivariateNormal",
+    "Normal",
+    "StudentT",
+    "Uniform",
+    "from_cdf",
+    "from_logdensity",
+    "from_logpmf",
+    "from_weights",
+    "mixture",
+    "transform",
+    "truncate",
+]

@@ -65,7 +65,11 @@ class Family(Record):
         rank = max(x.ndim, len(self._batch_shape()))
 
         def raised(a: Any) -> Array:
-            return jnp.asarray(a).reshape((1,) * (rank - a.ndim) + a.shape) if a.ndim else jnp.asarray(a)
+            return (
+                jnp.asarray(a).reshape((1,) * (rank - a.ndim) + a.shape)
+                if a.ndim
+                else jnp.asarray(a)
+            )
 
         return self.replace(**{name: raised(a) for name, a in vars(self).items()}), raised(x)
 
@@ -84,7 +88,9 @@ class Family(Record):
     def _icdf(self, u: Array) -> Array:
         shape = np.broadcast_shapes(u.shape, self._batch_shape())
         lower, upper = self.support
-        return jnp.where(u == 0, lower, jnp.where(u == 1, upper, quantile_of(self, jnp.broadcast_to(u, shape))))
+        return jnp.where(
+            u == 0, lower, jnp.where(u == 1, upper, quantile_of(self, jnp.broadcast_to(u, shape)))
+        )
 
 
 def positive(x: Any) -> Any:

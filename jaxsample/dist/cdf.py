@@ -6,18 +6,20 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
-from jaxsample.dist.bisection import at_each, invert
-from jaxsample.random import uniform
+from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_real
 from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.floats import halfway, limits, step
 from jaxsample.core.staging import Staged, spec, stage_scalar
 from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed
+from jaxsample.dist.bisection import at_each, invert
+from jaxsample.random import uniform
 
 
-def from_cdf(cdf: Callable[[Array], Any], *, domain: Domain = WHOLE_LINE, throw: bool = True) -> "Inverted":
+def from_cdf(
+    cdf: Callable[[Array], Any], *, domain: Domain = WHOLE_LINE, throw: bool = True
+) -> "Inverted":
     """The distribution with this CDF, which may have jumps and flat stretches.
 
     Each quantile is found by bisection in the order of the floats: 32 evaluations of `cdf`, or 64
@@ -59,7 +61,9 @@ class Inverted(Report):
     def icdf(self, u: Any) -> Array:
         """The least float whose CDF reaches `u`."""
         remedy = "js.dist.from_logdensity has one."
-        x = without_gradient("from_cdf", remedy, invert, self.function, self.support, as_real(u, "u"))
+        x = without_gradient(
+            "from_cdf", remedy, invert, self.function, self.support, as_real(u, "u")
+        )
         return only_if(self.status == 0, x)
 
     def cdf(self, x: Any) -> Array:
@@ -72,14 +76,19 @@ class Inverted(Report):
         return jnp.log(jax.jvp(self.cdf, (x,), (jnp.ones_like(x),))[1])
 
     def _truncated(self, lower: Array, upper: Array, throw: bool) -> "Inverted":
-        start = self.cdf(lower + stopped(step(stopped(lower), -1) - lower) * jnp.isfinite(lower).astype(lower.dtype))
+        start = self.cdf(
+            lower
+            + stopped(step(stopped(lower), -1) - lower) * jnp.isfinite(lower).astype(lower.dtype)
+        )
         start = jnp.where(jnp.isinf(lower), 0, start)
         mass = self.cdf(upper) - start
         cdf = jax.tree_util.Partial(_rescaled, self, start, mass)
         dist = from_cdf(cdf, domain=(lower, upper), throw=False)
         # Two values of a CDF near 1 say little about the mass between them.
         coarse = stopped(mass < 1000 * limits().eps * start)
-        dist = dist.replace(status=first_failure(self.status, (coarse, Status.PRECISION_LOSS), dist.status))
+        dist = dist.replace(
+            status=first_failure(self.status, (coarse, Status.PRECISION_LOSS), dist.status)
+        )
         raise_if_failed(dist, throw)
         return dist
 
@@ -101,6 +110,10 @@ def _examine(function: Staged, domain: Domain) -> Array:
     x = invert(function, domain, u)
     points = jnp.concatenate([jnp.stack([x[:-1], x[:-1] / 2 + x[1:] / 2], 1).ravel(), x[-1:]])
     values = at_each(function, jnp.append(points, jnp.minimum(domain[1], limits().max)))
-    wrong = jnp.any(values[1:] < values[:-1] - 1e-4) | jnp.any(values > 1 + 1e-4) | (values[-2] < u[-1])
+    wrong = (
+        jnp.any(values[1:] < values[:-1] - 1e-4) | jnp.any(values > 1 + 1e-4) | (values[-2] < u[-1])
+    )
     wrong |= (x[0] <= -limits().max) | ~(domain[0] < domain[1])
-    return first_failure((jnp.any(jnp.isnan(values[:-1])), Status.NAN_DENSITY), (wrong, Status.BAD_PARAMETER))
+    return first_failure(
+        (jnp.any(jnp.isnan(values[:-1])), Status.NAN_DENSITY), (wrong, Status.BAD_PARAMETER)
+    )

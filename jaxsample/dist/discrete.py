@@ -13,7 +13,6 @@ from jaxsample.core.arguments import Domain, Shape, as_domain, as_key, as_real, 
 from jaxsample.core.bits import Stream, to_uniform
 from jaxsample.core.compiled import compiled, refusing_gradient, stopped
 from jaxsample.core.floats import limits, real, step
-from jaxsample.core.record import is_concrete
 from jaxsample.core.reductions import take
 from jaxsample.core.staging import one_float, spec, stage
 from jaxsample.core.status import Failure, Report, Status, first_failure, only_if, raise_if_failed
@@ -28,7 +27,7 @@ _REMEDY = "Use a score function: log_prob is differentiable."
 def from_weights(
     weights: Any = None, *, log_weights: Any = None, values: Any = None, throw: bool = True
 ) -> "Weighted":
-    """The distribution that gives `values[i]`, or else `i`, with probability in proportion to `weights[i]`.
+    """The distribution that gives `values[i]`, or else `i`, in proportion to `weights[i]`.
 
     An alias table makes each draw take constant time. It is right in float32 for ten million
     weights, and for weights many orders of magnitude apart; a zero weight is never drawn.
@@ -51,9 +50,13 @@ def from_weights(
     name = "weights" if log_weights is None else "log_weights"
     given = as_real(weights if log_weights is None else log_weights, name)
     if given.ndim != 1 or not given.size:
-        raise ValueError(f"{name} must be a vector with at least one entry, not of shape {given.shape}")
+        raise ValueError(
+            f"{name} must be a vector with at least one entry, not of shape {given.shape}"
+        )
     if values is not None:
-        is_array = isinstance(values, list | range) or (isinstance(values, tuple) and np.isscalar(values[0]))
+        is_array = isinstance(values, list | range) or (
+            isinstance(values, tuple) and np.isscalar(values[0])
+        )
         values = jax.tree.map(jnp.asarray, jnp.asarray(values) if is_array else values)
         if any(leaf.shape[:1] != given.shape for leaf in jax.tree.leaves(values)):
             raise ValueError(f"values must have one row for each of the {given.size} weights")
@@ -107,13 +110,17 @@ class Weighted(Report):
         """The log-probability of each `x`. With `values`, it takes time in proportion to them."""
         if self.values is None:
             return _log_prob_of_index(self.log_probs, jnp.asarray(x))
-        return _log_prob_of_value(self.log_probs, self.values, jnp.asarray(x) if isinstance(x, list) else x)
+        return _log_prob_of_value(
+            self.log_probs, self.values, jnp.asarray(x) if isinstance(x, list) else x
+        )
 
     def cdf(self, x: Any) -> Array:
         """P(X <= x), for scalar values."""
         _, values, below = _in_order(self.log_probs, self._scalars())
         x = jnp.asarray(as_real(x, "x"))
-        return jnp.where(jnp.isnan(x), x, below[jnp.searchsorted(values.astype(real()), x, side="right")])
+        return jnp.where(
+            jnp.isnan(x), x, below[jnp.searchsorted(values.astype(real()), x, side="right")]
+        )
 
     def icdf(self, u: Any) -> Array:
         """The least value whose CDF reaches `u`."""

@@ -1,22 +1,20 @@
 """Finite mixtures."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsample.core.arguments import Shape, as_key, as_real, as_shape
 from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, refusing_gradient, stopped
-from jaxsample.core.floats import limits, real, within_floats
+from jaxsample.core.compiled import compiled, refusing_gradient
+from jaxsample.core.floats import real
 from jaxsample.core.foreign import support_of
-from jaxsample.core.proposal import is_discrete, log_prob_of, point_of, stage_sampler
-from jaxsample.core.record import Record, static
-from jaxsample.core.staging import Staged, spec, spec_of, stage, stage_function
+from jaxsample.core.proposal import is_discrete, point_of, stage_sampler
+from jaxsample.core.staging import Staged, spec, stage
 from jaxsample.core.status import Report, only_if
 from jaxsample.dist.base import Family
 from jaxsample.dist.bisection import quantile_of
@@ -93,7 +91,10 @@ class Mixture(Report):
     def cdf(self, x: Any) -> Array:
         """P(X <= x), elementwise."""
         x, weights = jnp.asarray(as_real(x, "x")), jnp.exp(self.choice.log_probs)
-        return sum((weights[i] * cdf_anywhere(c, x) for i, c in enumerate(self.components)), jnp.zeros_like(x))
+        return sum(
+            (weights[i] * cdf_anywhere(c, x) for i, c in enumerate(self.components)),
+            jnp.zeros_like(x),
+        )
 
     def icdf(self, u: Any) -> Array:
         """The quantile function, elementwise."""
@@ -101,14 +102,18 @@ class Mixture(Report):
 
 
 @compiled
-def _mix(key: Array, choice: Weighted, samplers: list[Staged], *, shape: Any) -> tuple[Array, Array]:
+def _mix(
+    key: Array, choice: Weighted, samplers: list[Staged], *, shape: Any
+) -> tuple[Array, Array]:
     stream = Stream.of(key)
     index = choice.sample(stream.fork(0).key(), shape)
     draws = [sampler(stream.fork(i + 1), jnp.uint32(0)) for i, sampler in enumerate(samplers)]
     if len({x.dtype for x in draws}) > 1:
         draws = [x.astype(real()) for x in draws]
     which = jax.lax.broadcast_in_dim(index, draws[0].shape, tuple(range(len(shape))))
-    return only_if(choice.status == 0, jax.lax.select_n(jnp.maximum(which, 0).astype(jnp.int32), *draws)), index
+    return only_if(
+        choice.status == 0, jax.lax.select_n(jnp.maximum(which, 0).astype(jnp.int32), *draws)
+    ), index
 
 
 @compiled
@@ -117,5 +122,3 @@ def _mixed_log_prob(log_weights: Array, parts: list[Staged], x: Array, *, rank: 
         return jax.nn.logsumexp(log_weights + jnp.stack([part(x) for part in parts]))
 
     return at_points(one, x, rank)
-
-

@@ -58,7 +58,9 @@ def from_logdensity(
     warn_if_uncertified(staged)
     size = 2**10 if resolution >= 1e-6 else 2**11 if resolution == default_resolution() else 2**12
     table = tabulate(*stopped((staged, domain)), None, resolution=resolution, size=size)
-    dist = Numeric(staged, domain, table, alias_of(table.mass), status=table.status, point=table.point)
+    dist = Numeric(
+        staged, domain, table, alias_of(table.mass), status=table.status, point=table.point
+    )
     raise_if_failed(dist, throw)
     return dist
 
@@ -77,7 +79,9 @@ def draw_from_table(key: Array, table: Quantiles, alias: Alias, *, shape: tuple[
         if limits().bits == 64:
             return table.place(alias.index(first, to_uniform(second)), stream.uniform(1, (count,)))
         # float32 has no use for the second word's last byte, which extends the first word.
-        return table.place(alias.index(first, to_uniform(second << 24 | 1 << 23)), to_uniform(second))
+        return table.place(
+            alias.index(first, to_uniform(second << 24 | 1 << 23)), to_uniform(second)
+        )
 
     return Stream.of(key).fill(draw, shape)
 
@@ -127,7 +131,7 @@ class Numeric(Report):
         return self._with(x, Motion.quantile, x)
 
     def expect(self, fn: Callable[[Array], Any]) -> Any:
-        """The mean of `fn(x)`, an array or a pytree, by quadrature. For a probability, use `cdf`."""
+        """The mean of `fn(x)`, which may be a pytree. For a probability, use `cdf`."""
         staged = stage_function(fn, spec(), name="fn")
         return self._with(_expect(stopped(self.table), staged), Motion.expect, staged)
 
@@ -152,7 +156,9 @@ class Numeric(Report):
         return without_gradient("The mode", remedy, _mode, self.table, self.logdensity)
 
     def _centre_and_unit(self) -> tuple[Array, Array]:
-        first, middle, third = _look_up(jnp.array([0.01, 0.5, 0.99]), stopped(self.table), forward=False)
+        first, middle, third = _look_up(
+            jnp.array([0.01, 0.5, 0.99]), stopped(self.table), forward=False
+        )
         return middle, jnp.maximum(third - first, limits().tiny)
 
     def _with(self, value: Any, rule: Any, *args: Any) -> Any:

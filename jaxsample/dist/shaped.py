@@ -36,7 +36,9 @@ class Gamma(Family):
     def _log_prob(self, x: Array) -> Array:
         # A stand-in keeps the NaN of a point outside the support from the gradient.
         a, x = self.concentration, jnp.where(x < 0, 1, x)
-        return special.xlogy(a - 1, x) - self.rate * x + (a * jnp.log(self.rate) - special.gammaln(a))
+        return (
+            special.xlogy(a - 1, x) - self.rate * x + (a * jnp.log(self.rate) - special.gammaln(a))
+        )
 
     def _cdf(self, x: Array) -> Array:
         return special.gammainc(self.concentration, self.rate * x)
@@ -104,7 +106,9 @@ class MultivariateNormal(Record):
     def __post_init__(self) -> None:
         mean, cov = as_real(self.mean, "mean"), as_real(self.cov, "cov")
         if not mean.ndim or cov.shape[-2:] != 2 * mean.shape[-1:]:
-            raise ValueError(f"mean and cov must end in (n,) and (n, n); got {mean.shape}, {cov.shape}")
+            raise ValueError(
+                f"mean and cov must end in (n,) and (n, n); got {mean.shape}, {cov.shape}"
+            )
         if is_concrete(cov) and not (np.isfinite(cov).all() and np.linalg.eigvalsh(cov).min() > 0):
             raise ValueError("cov must be positive definite")
         vars(self).update(mean=mean, cov=cov)
@@ -122,10 +126,15 @@ class MultivariateNormal(Record):
     def log_prob(self, x: Any) -> Array:
         """The normalised log-density."""
         with jax.numpy_rank_promotion("allow"):
-            # The inverse factor is a constant, so intervals can bound the product for js.find_bound.
+            # The inverse factor is a constant, so intervals can bound the product for
+            # js.find_bound.
             factor = jnp.linalg.cholesky(self.cov)
             eye = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
             whiten = jax.scipy.linalg.solve_triangular(factor, eye, lower=True)
-            z = jnp.einsum("...ij,...j->...i", whiten, as_real(x, "x") - self.mean, precision="highest")
-            log_volume = jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)) + math.log(2 * math.pi) / 2
+            z = jnp.einsum(
+                "...ij,...j->...i", whiten, as_real(x, "x") - self.mean, precision="highest"
+            )
+            log_volume = (
+                jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)) + math.log(2 * math.pi) / 2
+            )
             return -jnp.sum(z**2 / 2, -1) - jnp.sum(log_volume, -1)

@@ -1,7 +1,6 @@
 """Changes of variable."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,20 +10,19 @@ from jax import Array
 
 from jaxsample.core.arguments import Shape, as_key, as_real, as_shape
 from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, refusing_gradient, stopped
+from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import limits, real, within_floats
 from jaxsample.core.foreign import support_of
-from jaxsample.core.proposal import is_discrete, log_prob_of, point_of, stage_sampler
+from jaxsample.core.proposal import is_discrete, point_of, stage_sampler
 from jaxsample.core.record import Record, static
 from jaxsample.core.staging import Staged, spec, spec_of, stage, stage_function
-from jaxsample.core.status import Report, only_if
-from jaxsample.dist.base import Family
-from jaxsample.dist.bisection import quantile_of
-from jaxsample.dist.discrete import Weighted, from_weights
+from jaxsample.dist.discrete import Weighted
 from jaxsample.dist.parts import at_points, cdf_anywhere, log_prob_anywhere
 
 
-def transform(dist: Any, forward: Callable[[Array], Array], inverse: Callable[[Array], Array]) -> "Transformed | Weighted":
+def transform(
+    dist: Any, forward: Callable[[Array], Array], inverse: Callable[[Array], Array]
+) -> "Transformed | Weighted":
     """The law of `forward(x)`, with the Jacobian by automatic differentiation.
 
     Args:
@@ -40,11 +38,19 @@ def transform(dist: Any, forward: Callable[[Array], Array], inverse: Callable[[A
     point = point_of(dist)
     there = stage_function(forward, point, name="forward")
     if isinstance(dist, Weighted):
-        return dist.replace(values=there.map(jnp.arange(dist.log_probs.size) if dist.values is None else dist.values))
+        return dist.replace(
+            values=there.map(
+                jnp.arange(dist.log_probs.size) if dist.values is None else dist.values
+            )
+        )
     image = there.program.result
     if image.size != point.size:
-        raise ValueError(f"forward must keep the size of a point; it maps {point.shape} to {image.shape}")
-    return Transformed(dist, there, stage_function(inverse, spec(image.shape), name="inverse"), is_discrete(dist))
+        raise ValueError(
+            f"forward must keep the size of a point; it maps {point.shape} to {image.shape}"
+        )
+    return Transformed(
+        dist, there, stage_function(inverse, spec(image.shape), name="inverse"), is_discrete(dist)
+    )
 
 
 class Transformed(Record):
@@ -69,12 +75,24 @@ class Transformed(Record):
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Draws."""
-        return _pushed(as_key(key), stage_sampler(self.base, as_shape(shape)), self.forward, rank=point_of(self.base).ndim)
+        return _pushed(
+            as_key(key),
+            stage_sampler(self.base, as_shape(shape)),
+            self.forward,
+            rank=point_of(self.base).ndim,
+        )
 
     def log_prob(self, y: Any) -> Array:
         """The normalised log-density; `-inf` outside the image."""
         base = stage(log_prob_anywhere, self.base, spec_of(self.inverse.program.result))
-        return _pulled(base, self.forward, self.inverse, as_real(y, "y"), self._some()[0], whole=self.is_discrete)
+        return _pulled(
+            base,
+            self.forward,
+            self.inverse,
+            as_real(y, "y"),
+            self._some()[0],
+            whole=self.is_discrete,
+        )
 
     def cdf(self, y: Any) -> Array:
         """P(Y <= y), elementwise."""
@@ -110,10 +128,14 @@ def _pushed(key: Array, sampler: Staged, forward: Staged | None, *, rank: int) -
 
 
 @compiled
-def _pulled(base: Staged, forward: Staged, inverse: Staged, y: Array, inner: Array, *, whole: bool) -> Array:
+def _pulled(
+    base: Staged, forward: Staged, inverse: Staged, y: Array, inner: Array, *, whole: bool
+) -> Array:
     def count(y: Array) -> Array:
         k = jnp.round(inverse(y))
-        return jnp.where(jnp.allclose(forward(k.astype(inner.dtype)).astype(y.dtype), y), base(k), -jnp.inf)
+        return jnp.where(
+            jnp.allclose(forward(k.astype(inner.dtype)).astype(y.dtype), y), base(k), -jnp.inf
+        )
 
     def one(y: Array) -> Array:
         x = inverse(y)
@@ -123,7 +145,9 @@ def _pulled(base: Staged, forward: Staged, inverse: Staged, y: Array, inner: Arr
         outside |= (~jnp.all(jnp.isfinite(x)) & ~jnp.any(jnp.isnan(y))) | (base(x) == -jnp.inf)
         y = jnp.where(outside, stopped(forward(inner)), y)  # keeps a NaN from the gradient
         slopes = jax.jacfwd(inverse)(y).reshape(y.size, y.size)
-        log_stretch = jnp.linalg.slogdet(slopes)[1] if y.size > 1 else jnp.log(jnp.abs(slopes[0, 0]))
+        log_stretch = (
+            jnp.linalg.slogdet(slopes)[1] if y.size > 1 else jnp.log(jnp.abs(slopes[0, 0]))
+        )
         return jnp.where(outside, -jnp.inf, base(inverse(y)) + log_stretch)
 
     return at_points(count if whole else one, y, forward.program.result.ndim)

@@ -53,7 +53,11 @@ PMFS = {
     "poisson": poisson(3.0),
     "wide poisson": poisson(5000.0),
     "zipf": (lambda k: -2.5 * jnp.log(k) - 0.2937788919, (1, INF), stats.zipf(2.5)),
-    "two-sided": (lambda k: -abs(k + 70) + np.log(np.tanh(0.5)).item(), (-INF, INF), stats.dlaplace(1, -70)),
+    "two-sided": (
+        lambda k: -abs(k + 70) + np.log(np.tanh(0.5)).item(),
+        (-INF, INF),
+        stats.dlaplace(1, -70),
+    ),
     "die": (lambda k: 0 * k - np.log(6).item(), (1, 6), stats.randint(1, 7)),
     "one point": (lambda k: 0 * k, (0, 0), stats.randint(0, 1)),
 }
@@ -74,7 +78,9 @@ def test_countable_supports(key, dtype, name):
     law, close = PMFS[name][2], 5e-3 if name == "wide poisson" and dtype == np.float32 else 2e-6
     assert_matches(draws, law.cdf)
     np.testing.assert_array_equal(k, law.ppf([0.1, 0.45, 0.9]))
-    np.testing.assert_allclose([*cdf, *log_prob, log_normalizer], [*law.cdf(k), *law.logpmf(k), 0], atol=close)
+    np.testing.assert_allclose(
+        [*cdf, *log_prob, log_normalizer], [*law.cdf(k), *law.logpmf(k), 0], atol=close
+    )
 
 
 def test_a_pmf_that_indexes_and_one_with_no_sum():

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +50,9 @@ def test_families(key, name):
 
 
 def test_parameters_broadcast_and_a_traced_bad_one_gives_nan(key):
-    draws = jax.jit(lambda scale: dist.Normal([0, 5, 0], scale).sample(key, N))(jnp.array([1, 2, -1]))
+    draws = jax.jit(lambda scale: dist.Normal([0, 5, 0], scale).sample(key, N))(
+        jnp.array([1, 2, -1])
+    )
     assert_matches(draws[:, 1], stats.norm(5, 2).cdf)
     assert np.isnan(draws[:, 2]).all()
 
@@ -90,7 +94,9 @@ def test_changes_of_variable(key):
     np.testing.assert_allclose(root.log_prob([-1, 2]), stats.rayleigh.logpdf([-1, 2]), rtol=1e-5)
     shear = np.array([[2.0, 0], [1, 1]])
     base = dist.MultivariateNormal([0, 0], np.eye(2))
-    moved = dist.transform(base, lambda x: jnp.dot(shear, x), lambda y: jnp.dot(np.linalg.inv(shear), y))
+    moved = dist.transform(
+        base, lambda x: jnp.dot(shear, x), lambda y: jnp.dot(np.linalg.inv(shear), y)
+    )
     expected = stats.multivariate_normal([0, 0], shear @ shear.T).logpdf([1, -2])
     assert moved.log_prob([1, -2]) == pytest.approx(expected, rel=1e-5)
 
@@ -112,7 +118,7 @@ VARIANCES = {
     "stable": (
         js.Proposal(_positive_stable, abs),
         lambda y: 2 * y,
-        lambda: lambda x, p=stats.levy_stable.cdf(GRID, 1.5, 0): np.interp(x, GRID, p),
+        lambda: functools.partial(np.interp, xp=GRID, fp=stats.levy_stable.cdf(GRID, 1.5, 0)),
     ),
 }
 
@@ -131,8 +137,13 @@ def test_composition_reports_a_bad_conditional(key):
 
 
 def test_the_ends_atoms_and_gradients_of_a_change_of_variable():
-    assert dist.transform(dist.Exponential(), lambda x: x / (1 + x), lambda y: y / (1 - y)).cdf(2) == 1
-    assert dist.transform(dist.Uniform(-1, 0), jnp.reciprocal, jnp.reciprocal).support == (-np.inf, -1)
+    assert (
+        dist.transform(dist.Exponential(), lambda x: x / (1 + x), lambda y: y / (1 - y)).cdf(2) == 1
+    )
+    assert dist.transform(dist.Uniform(-1, 0), jnp.reciprocal, jnp.reciprocal).support == (
+        -np.inf,
+        -1,
+    )
     falling = dist.transform(dist.from_weights([1, 2, 7]), jnp.negative, jnp.negative)
     np.testing.assert_allclose(falling.cdf([-2, -1, 0]), [0.7, 0.9, 1], 1e-6)
 

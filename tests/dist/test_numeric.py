@@ -25,7 +25,9 @@ def case(key, index):
 def test_cases(key, dtype, name):
     dist, quantiles, back, draws = case(key, list(CASES).index(name))
     if name in BAD:
-        assert statuses(dist) == [BAD[name][2]] and np.isnan(draws).all() and np.isnan(quantiles).all()
+        assert (
+            statuses(dist) == [BAD[name][2]] and np.isnan(draws).all() and np.isnan(quantiles).all()
+        )
         return
     js.check(dist)
     cdf, u = GOOD[name][2], U.astype(dtype)
@@ -34,7 +36,16 @@ def test_cases(key, dtype, name):
     assert np.abs(back - u).max() <= 3 * dist.u_error
     assert (np.diff(quantiles) >= 0).all()
     assert_matches(draws, cdf)
-    if name in ("normal", "cauchy", "exponential", "flat", "tiny", "huge", "inf - inf", "pole at 0"):
+    if name in (
+        "normal",
+        "cauchy",
+        "exponential",
+        "flat",
+        "tiny",
+        "huge",
+        "inf - inf",
+        "pole at 0",
+    ):
         assert dist.u_error <= (1e-6 if dtype == np.float32 else 1e-10)
 
 
@@ -90,7 +101,9 @@ def test_truncation_of_other_libraries_distributions(key):
 def test_the_generalised_inverse_at_jumps_and_flat_stretches(key, dtype):
     cdf = lambda x: jnp.clip(x, 0, 1) / 4 + jnp.where(x >= 2, 0.5, 0) + jnp.clip(x - 3, 0, 1) / 4
     dist = from_cdf(cdf)
-    np.testing.assert_allclose(dist.icdf([0.125, 0.25, 0.26, 0.75, 0.875]), [0.5, 1, 2, 2, 3.5], 1e-6)
+    np.testing.assert_allclose(
+        dist.icdf([0.125, 0.25, 0.26, 0.75, 0.875]), [0.5, 1, 2, 2, 3.5], 1e-6
+    )
     assert_matches(dist.sample(key, 10**5), lambda x: cdf(x.astype(dtype)))
     assert truncate(dist, 2, 4).cdf(2) == pytest.approx(2 / 3)
     for wrong in (lambda x: cdf(x) / 2, lambda x: 2 * cdf(x), lambda x: 1 - cdf(x)):
