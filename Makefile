@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench docs notebooks
+.PHONY: demo test fields lint bench docs notebooks
 
 demo: $(VENV)/.has-base
 	$(BIN)/python -m jaxsample.demo
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+
+fields: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 -m fields tests/fields $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

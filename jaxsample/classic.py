@@ -149,14 +149,14 @@ def poisson(key: Array, rate: Any, shape: Shape = ()) -> Array:
 
 @compiled
 def _poisson(key: Array, rate: Array, *, shape: tuple[int, ...]) -> Array:
-    def multiply(key: Array, state: Any) -> Any:
+    def multiply(state: Any) -> Any:
         rounds, count, log_room = state
         log_room += jnp.log(random.uniform(jax.random.fold_in(key, rounds), shape))
         return rounds + 1, count + (log_room > 0).astype(int), log_room
 
     valid = (rate >= 0) & (rate <= 10_000)
     start = jnp.int32(0), jnp.zeros(shape, int), jnp.full(shape, jnp.where(valid, rate, 0))
-    _, count, _ = retry(lambda s: jnp.any(s[2] > 0) & (s[0] < 20_000), multiply, key, start)
+    _, count, _ = retry(lambda s: jnp.any(s[2] > 0) & (s[0] < 20_000), multiply, start)
     return only_if(valid, count)
 
 

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.chains.driver import Kernel, Length, State, Tally, accept_or_stay, drive, size_of
+from jaxsample.chains.driver import Kernel, Length, State, Tally, accept_or_stay, drive
 from jaxsample.chains.walk import Walk, WalkKernel, best_scale, normals, shifted
 from jaxsample.core.bits import Stream
 from jaxsample.core.floats import real
-from jaxsample.core.record import static
+from jaxsample.core.record import size_of, static
 from jaxsample.core.retry import choose
 from jaxsample.core.staging import spec_of
 
@@ -80,13 +80,11 @@ class _Adapting(Kernel):
 
         # Robbins-Monro steps towards the best acceptance, bold at first.
         early = jnp.clip(3 * (1 - time / max(self.alone, 1)), 0.15, 1.5)
-        late = (1 + jnp.abs(time - self.alone) / (1 if self.alone else 30)) ** -0.6 * (
-            0.7 if self.alone else 1
-        )
+        first, patience = (0.7, 1) if self.alone else (1, 30)
+        late = first * (1 + jnp.abs(time - self.alone) / patience) ** -0.6
         error = tally.accepted - jnp.where(together, 0.234 + 0.2 / size, _ALONE_RATE)
-        log_scales = jnp.minimum(
-            state.log_scales + moving * jnp.where(together, late, early) * error, 80
-        )
+        gain = moving * jnp.where(together, late, early)
+        log_scales = jnp.minimum(state.log_scales + gain * error, 80)
         offset = state.offset + jnp.where(together & (tally.accepted > 0), z, 0)
         return _Learner(*after, log_scales, offset, state.steps + 1, state.level), tally
 
@@ -104,20 +102,14 @@ class _Adapting(Kernel):
         climbing = states.logdensity - states.level > size**0.5 + 3
         offset /= jnp.maximum(jnp.linalg.norm(offset, axis=1, keepdims=True) / (size**0.5 + 4), 1)
         factor, offset = _learnt(self.walk.factor * jnp.exp(excess), offset, gain)
-        learnt = (
-            self.replace(walk=Walk(factor)),
-            states._replace(
-                offset=jnp.where(climbing[:, None], 0.5 * offset, offset),
-                log_scales=states.log_scales - excess,
-                level=states.level
-                + jnp.where(gain > 0, 0.05, 1) * (states.logdensity - states.level),
-            ),
-        )
+        offset = jnp.where(climbing[:, None], 0.5 * offset, offset)
+        level = states.level + jnp.where(gain > 0, 0.05, 1) * (states.logdensity - states.level)
+        moved = states._replace(offset=offset, log_scales=states.log_scales - excess, level=level)
+        learnt = self.replace(walk=Walk(factor)), moved
 
         # A coordinate that is accepted so seldom steps about four of its standard deviations.
-        spread = self.walk.factor * jnp.broadcast_to(
-            jnp.exp(jnp.mean(states.log_scales, 0)) / 4, factor.shape
-        )
+        deviations = jnp.exp(jnp.mean(states.log_scales, 0)) / 4
+        spread = self.walk.factor * jnp.broadcast_to(deviations, factor.shape)
         log_scales = jnp.full_like(states.log_scales, jnp.log(best_scale(size)))
         joined = self.replace(walk=Walk(spread)), states._replace(log_scales=log_scales)
         return choose((done - block < self.alone) & (done >= self.alone), joined, learnt)

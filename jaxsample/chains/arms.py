@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsample.core.arguments import Domain
 from jaxsample.core.bits import Stream
 from jaxsample.core.floats import limits, log_distance, step, within_floats
 from jaxsample.core.reductions import take
-from jaxsample.core.retry import choose
-from jaxsample.envelope.hull import under
+from jaxsample.core.retry import choose, retry
+from jaxsample.envelope.hull import neighbours, under
 from jaxsample.envelope.pieces import Pieces
 from jaxsample.envelope.tangents import Bracket, Tangent, walls, with_slope
 
@@ -64,9 +64,8 @@ def arms(stream: Stream, logdensity: Evaluate, domain: Domain, x: Array) -> Move
     accepted = trial.done & (jnp.log(u) < jnp.maximum(trial.excess, 0) - weight)
     x, here = choose(accepted, (trial.x, trial.value), (x, here))
 
-    new, log_hastings = _walk(
-        stream.fork(0), x, centre, jnp.where(trial.done, width, 1e-8 * width), domain
-    )
+    least = jnp.where(trial.done, width, 1e-8 * width)
+    new, log_hastings = _walk(stream.fork(0), x, centre, least, domain)
     there = jnp.where((ends[0] <= new) & (new <= ends[1]), logdensity(new), -jnp.inf)
     walked = (jnp.log(v) < there - here + log_hastings) & (there < jnp.inf)
     return Moved(jnp.where(walked, new, x), accepted, trial.num_nan, improper)
@@ -81,15 +80,12 @@ def _walk(
     """
     (size, side), (kind, _) = (stream.uniforms(i, x.shape, x.dtype) for i in range(2))
     end = jnp.where(kind < 0.5, domain[0], domain[1])
-    anchor, log_ratio = (
-        jnp.where(jnp.isfinite(end), end, centre),
-        (2 * side - 1) * jnp.exp(4 * size),
-    )
+    anchor = jnp.where(jnp.isfinite(end), end, centre)
+    log_ratio = (2 * side - 1) * jnp.exp(4 * size)
     plain = jnp.abs(kind - 0.5) < 0.15
     moved = x + least * (2 * side - 1) * jnp.exp(20 * size**3)
-    return jnp.where(plain, moved, anchor + (x - anchor) * jnp.exp(log_ratio)), jnp.where(
-        plain, 0, log_ratio
-    )
+    scaled = anchor + (x - anchor) * jnp.exp(log_ratio)
+    return jnp.where(plain, moved, scaled), jnp.where(plain, 0, log_ratio)
 
 
 def _is_improper(points: Tangent, width: Array, lower: Array, upper: Array) -> Array:
@@ -112,7 +108,7 @@ def _find_mode(evaluate: Any, domain: Domain) -> tuple[Array, Array]:
         ends = choose(bracket.pending(_PROBES), narrowed[:2], bracket[:2])
         return Bracket(*ends, *narrowed[2:])
 
-    bracket = lax.while_loop(lambda b: jnp.any(b.pending(_PROBES)), narrow, Bracket.of(domain))
+    bracket = retry(lambda b: jnp.any(b.pending(_PROBES)), narrow, Bracket.of(domain))
     return bracket.best().x, bracket.scale()
 
 
@@ -124,10 +120,8 @@ def _first_points(centre: Array, width: Array, lower: Array, upper: Array) -> Ar
         room = jnp.minimum(jnp.abs(wall - centre), limits().max)
         share = distance / room
         near_wall = wall + jnp.sign(centre - wall) * room / (1 + share / 2) ** 2
-        direct = (
-            centre + jnp.sign(wall - centre) * distance * (1 + share / 4) / (1 + share / 2) ** 2
-        )
-        return jnp.where(share < 1, direct, near_wall)
+        slowed = distance * (1 + share / 4) / (1 + share / 2) ** 2
+        return jnp.where(share < 1, centre + jnp.sign(wall - centre) * slowed, near_wall)
 
     x = jnp.concatenate(
         [lower[None], towards(lower)[::-1], centre[None], towards(upper), upper[None]]
@@ -165,7 +159,7 @@ def _adaptive_rejection(
     nothing = _Trial(zero, zero, zero, jnp.zeros(zero.shape, bool), zero)
     hopeful = jnp.any(points.value > -jnp.inf, 1)
     start = points, nothing, Pieces(*[jnp.zeros_like(points.x[:, 1:])] * 6), jnp.int32(0)
-    _, trial, hat, _ = lax.while_loop(
+    _, trial, hat, _ = retry(
         lambda s: jnp.any(hopeful & ~s[1].done) & (s[3] < _ROUNDS), once, start
     )
     return trial, hat
@@ -177,25 +171,21 @@ def _hat(points: Tangent, may_cut: Array) -> tuple[Pieces, Array]:
     A piece is under the tangent at its higher end; failing that, at its lower; and under its chord
     if both fall below that, as they cannot for a concave function.
     """
-    left, right = (jax.tree.map(lambda a, s=s: a[s], points) for s in (slice(-1), slice(1, None)))
+    left, right = neighbours(points)
     high, low = choose(left.value >= right.value, (left, right), (right, left))
     chord = high._replace(slope=(low.value - high.value) / (low.x - high.x))
-    high = high._replace(
-        slope=jnp.where(low.value > -jnp.inf, high.slope, jnp.nan_to_num(high.slope))
-    )
+    alone = low.value == -jnp.inf
+    high = high._replace(slope=jnp.where(alone, jnp.nan_to_num(high.slope), high.slope))
     # Rounding must not make a straight stretch look convex, and so call on the far end's tangent.
     slack = 1e-3 * (high.value - low.value)
     line = choose(low.at(high.x) > high.value + slack, low, chord)
-    line = choose((high.at(low.x) >= low.value) | (low.value == -jnp.inf), high, line)
+    line = choose((high.at(low.x) >= low.value) | alone, high, line)
     empty = (high.value == -jnp.inf) | (left.x >= right.x)
 
     def pieces(line: Tangent) -> Pieces:
         hat = under(line, left.x, right.x)
-        return hat.replace(
-            log_mass=jnp.where(
-                empty, -jnp.inf, jnp.nan_to_num(hat.log_mass, nan=limits().max, neginf=-jnp.inf)
-            )
-        )
+        log_mass = jnp.nan_to_num(hat.log_mass, nan=limits().max, neginf=-jnp.inf)
+        return hat.replace(log_mass=jnp.where(empty, -jnp.inf, log_mass))
 
     hat, seen = pieces(line), jnp.max(low.value + log_distance(left.x, right.x))
     loose = (hat.log_mass > seen + _LOOSE) & (step(left.x, 1) < right.x)
@@ -208,17 +198,12 @@ def _next_point(
     hat: Pieces, loose: Array, which: Array, where: Array, centre: Array, lower: Array, upper: Array
 ) -> tuple[Pieces, Array]:
     """A draw from the hat; or, if a piece is loose, a point that cuts the heaviest."""
-    masses = jnp.where(
-        jnp.any(loose),
-        jnp.where(
-            loose & (hat.log_mass == jnp.max(hat.log_mass, where=loose, initial=-jnp.inf)), 1, 0
-        ),
-        hat.masses(),
-    )
+    heaviest = loose & (hat.log_mass == jnp.max(hat.log_mass, where=loose, initial=-jnp.inf))
+    masses = jnp.where(jnp.any(loose), heaviest.astype(centre.dtype), hat.masses())
     reached = masses
     for k in range(masses.size.bit_length()):  # a running sum that fuses
         reached += jnp.pad(reached, (2**k, 0))[: masses.size]
-    piece = hat.at(jnp.sum(reached < which * reached[-1]))
+    piece = take(hat, jnp.sum(reached < which * reached[-1]))
 
     # Halfway on a logarithmic scale of distance, from the centre or from the wall beyond.
     a, b = piece.lower, piece.upper
@@ -229,9 +214,8 @@ def _next_point(
         spread = jnp.where((a == centre) | (b == centre), 0, jnp.abs(logs[0] - logs[1]))
         geometric = anchor + jnp.where(b <= anchor, -1, 1) * jnp.exp((logs[0] + logs[1]) / 2)
         cut, most = choose(spread > most, (geometric, spread), (cut, most))
-    return piece, jnp.where(
-        jnp.any(loose), jnp.clip(cut, step(a, 1), step(b, -1)), piece.locate(where)
-    )
+    cut = jnp.clip(cut, step(a, 1), step(b, -1))
+    return piece, jnp.where(jnp.any(loose), cut, piece.locate(where))
 
 
 def _insert(points: Tangent, new: Tangent, log_masses: Array) -> Tangent:

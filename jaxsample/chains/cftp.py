@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.accept import DEFAULT_MAX_TRIALS, Accepted, Trial, accept_many, accept_one
+from jaxsample.core.accept import DEFAULT_MAX_TRIALS, Accepted, Trial, accept_many
 from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape
 from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.floats import real
@@ -74,12 +74,8 @@ def cftp(
 
 @compiled
 def _cftp(trials: Trials, *, shape: tuple[int, ...], max_trials: int) -> tuple[Any, CftpInfo]:
-    steps = trials.opened()
-    out = (
-        _forward(steps, math.prod(shape), max_trials)
-        if shape
-        else _back_and_forth(steps, max_trials)
-    )
+    size, steps = math.prod(shape), trials.opened()
+    out = _forward(steps, size, max_trials) if shape else _back_and_forth(steps, max_trials)
     draws, info = trials.conclude(out, shape)
     return draws, CftpInfo(**vars(info))
 
@@ -87,41 +83,40 @@ def _cftp(trials: Trials, *, shape: tuple[int, ...], max_trials: int) -> tuple[A
 def _back_and_forth(steps: Trials, max_trials: int) -> Accepted:
     """Round r is the step at time -r. It is made again from the key, so nothing is stored."""
 
-    def forward(steps: Trials, state: Any) -> Any:
+    def forward(state: Any) -> Any:
         x, height, left = state
         new = steps.at(left - 1)
-        moves = new.accept | (steps.log_uniform(left - 1) < new.suspicion - height)
+        moves = new.accept | (steps.uniform(left - 1) < jnp.exp(new.suspicion - height))
         return *choose(moves, (new.point, new.suspicion), (x, height)), left - 1
 
-    out, _ = accept_one(Trials.at, steps, steps.like, max_trials)
+    out = steps.first_accepted(max_trials)
     start = out.draws, jnp.zeros((), real()), jnp.where(out.status == 0, out.trials, 0)
-    return out.replace(draws=retry(lambda s: s[2] > 0, forward, steps, start, shrink=(16,))[0])
+    return out.replace(draws=retry(lambda s: s[2] > 0, forward, start, shrink=(16,))[0])
 
 
 def _forward(steps: Trials, size: int, max_trials: int) -> Accepted:
     """In one long run, the state just before each coalescence but the first is such a draw."""
 
-    def block(data: Any, round_: Array) -> Trial:
-        steps, (x, height) = data
-        new = steps.at(round_)
+    def block(round_: Array, now: Any) -> Trial:
+        (x, height), new = now, steps.at(round_)
 
         def one(state: Any, step: Any) -> Any:
             index, height, time = state
             return (*choose(height < step[1], (time, step[0]), (index, height)), time + 1), index
 
         # A chain moves if its own log-ratio is below the threshold, as every chain's is above 0.
-        thresholds = jnp.where(new.accept, jnp.inf, new.suspicion - steps.log_uniform(round_))
+        log_u = jnp.log(steps.uniform(round_))
+        thresholds = jnp.where(new.accept, jnp.inf, new.suspicion - log_u)
         start = jnp.int32(-1), height, jnp.int32(0)
         (last, height, _), before = lax.scan(one, start, (new.suspicion, thresholds))
 
         def at(index: Array) -> Any:
-            return choose(index < 0, x, jax.tree.map(lambda a: take(a, index), new.point))
+            return choose(index < 0, x, take(new.point, index))
 
         return new._replace(draws=jax.vmap(at)(before), refined=(at(last), height))
 
-    start = missing(steps.like), jnp.zeros((), real())
-    out = accept_many(block, steps, steps.room_for(size + 1), size + 1, max_trials, adaptive=start)
+    start = missing(steps.ratio.point), jnp.zeros((), real())
+    out = accept_many(block, steps.room_for(size + 1), size + 1, max_trials, learnt=start)
     draws, waits = jax.tree.map(lambda a: a[1:], (out.draws, out.trials))
-    return out.replace(
-        draws=draws, trials=waits, proposals=out.proposals - out.trials[0].astype(real())
-    )
+    proposals = out.proposals - out.trials[0].astype(real())
+    return out.replace(draws=draws, trials=waits, proposals=proposals)

@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.floats import real
-from jaxsample.core.graph import Graph, Node, Value, flatten
+from jaxsample.core.floats import is_float, limits, real
+from jaxsample.core.graph import SMOOTH, Graph, Node, Value, flatten
 from jaxsample.core.staging import Staged
 from jaxsample.interval.elementwise import ELEMENTWISE
 
-_SMOOTH = {"logaddexp", "log_ndtr", "xlogy", "xlog1py"}
-_POINTWISE = {*ELEMENTWISE, *_SMOOTH, "and", "or", "not", "xor"}
+_POINTWISE = {*ELEMENTWISE, *SMOOTH, "and", "or", "not", "xor"}
 _REDUCING = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _JOINING = {"concatenate", "stack", "pad"}
 _PICKING = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "dynamic_slice"}
@@ -31,9 +30,8 @@ class Conditional:
     def __init__(self, joint: Staged, state: dict[Any, Array], site: Any) -> None:
         self.args = [*joint.arrays, *jax.tree.leaves(state)]
         self.place = len(joint.arrays) + sorted(state).index(site)
-        graph = flatten(
-            joint.program.jaxpr, [i == self.place for i in range(len(self.args))], _keep
-        )
+        moving = [i == self.place for i in range(len(self.args))]
+        graph = flatten(joint.program.jaxpr, moving, _keep)
         self.terms = _terms(graph.outputs[0])
         used = [
             v for factors, scales in self.terms for v in (*factors, *(s for s, _ in scales if s))
@@ -45,22 +43,22 @@ class Conditional:
         return sum((jnp.sum(part) for part in self._parts(x)), jnp.zeros((), real()))
 
     def can_follow(self) -> bool:
-        """Whether `owners` knows every operation that the site passes through."""
-        return all(_can_follow(node) for node in self.graph.needed() if node.outputs[0].moving)
+        """Whether `owners` knows the site's every operation, and can number it in floats."""
+        known = all(_can_follow(node) for node in self.graph.needed() if node.outputs[0].moving)
+        return known and self.args[self.place].size <= 2 ** (limits().nmant + 1)
 
     def owners(self) -> tuple[list[Array], Array]:
         """The entry behind each number of each term, and whether some number involves several."""
         x = self.args[self.place]
-        index = jnp.arange(x.size, dtype=jnp.float32).reshape(x.shape)
+        index = jnp.arange(x.size, dtype=real()).reshape(x.shape)
         known = self._run(_Span(index, index), _follow)
         spans = [
             _merged([known[v] for v in factors if v.moving], factors[0].aval.shape)
             for factors, _ in self.terms
         ]
         coupled = jnp.any(jnp.array([jnp.any(span.least < span.most) for span in spans], bool))
-        return [
-            jnp.nan_to_num(span.most, nan=x.size).astype(jnp.int32).ravel() for span in spans
-        ], coupled
+        owners = [jnp.nan_to_num(span.most, nan=x.size).astype(jnp.int32).ravel() for span in spans]
+        return owners, coupled
 
     def by_entry(self, x: Array, owners: list[Array]) -> Array:
         """The conditional of each entry, flat."""
@@ -87,7 +85,7 @@ class Conditional:
 
 def _keep(name: str, node: Node) -> bool:
     """A user's own derivative rule is kept, as are those of JAX that avoid a NaN."""
-    return name in _SMOOTH or (not name and node.primitive.name == "custom_jvp_call")
+    return name in SMOOTH or (not name and node.primitive.name == "custom_jvp_call")
 
 
 def _terms(total: Value) -> list[tuple[list[Value], tuple[Any, ...]]]:
@@ -106,11 +104,7 @@ def _terms(total: Value) -> list[tuple[list[Value], tuple[Any, ...]]]:
 def _summands(value: Value) -> list[tuple[Any, ...]]:
     """If a scalar is linear in others, those, each with any scale."""
     node, negated = value.source, (None, jnp.multiply)
-    if (
-        node is None
-        or value.aval.size > 1
-        or not jnp.issubdtype(node.inputs[0].aval.dtype, jnp.floating)
-    ):
+    if node is None or value.aval.size > 1 or not is_float(node.inputs[0].aval):
         return []
     first, last = node.inputs[0], node.inputs[-1]
     if node.name in ("add", "sub"):
@@ -163,9 +157,8 @@ def _follow(node: Node, *inputs: Any) -> Any:
         axes = node.params["axes"]
         return _Span(jnp.nanmin(spans[0].least, axes), jnp.nanmax(spans[0].most, axes))
     if node.name == "gather" and node.inputs[1].moving:  # a look-up in a fixed table
-        rows = [
-            i for i in range(len(shape)) if i not in node.params["dimension_numbers"].offset_dims
-        ]
+        offsets = node.params["dimension_numbers"].offset_dims
+        rows = [i for i in range(len(shape)) if i not in offsets]
         ends = jnp.nanmin(spans[0].least, -1), jnp.nanmax(spans[0].most, -1)
         return _Span(*(lax.broadcast_in_dim(end, shape, rows) for end in ends))
 
@@ -173,7 +166,7 @@ def _follow(node: Node, *inputs: Any) -> Any:
         def operand(x: Any) -> Any:
             if isinstance(x, _Span):
                 return getattr(x, end)
-            return jnp.full(jnp.shape(x), jnp.nan, jnp.float32) if node.name in _JOINING else x
+            return jnp.full(jnp.shape(x), jnp.nan, real()) if node.name in _JOINING else x
 
         return node.apply(*map(operand, inputs))
 

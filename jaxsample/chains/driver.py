@@ -1,11 +1,10 @@
 """The one loop under every chain.
 
-It scans over blocks of steps. A block's noise is drawn at once, for all the chains, which leaves
+It runs over blocks of steps. A block's noise is drawn at once, for all the chains, which leaves
 the step itself little to do; and only the draws that are kept are stored.
 """
 
 import functools
-import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -14,13 +13,12 @@ from jax import Array, lax
 
 from jaxsample.chains.progress import show_progress
 from jaxsample.core.bits import Stream
+from jaxsample.core.blocks import BLOCK
 from jaxsample.core.floats import real
-from jaxsample.core.record import Record
-from jaxsample.core.retry import choose
+from jaxsample.core.record import Record, size_of
+from jaxsample.core.retry import choose, in_any_lane
 from jaxsample.core.staging import Staged, spec_of
 from jaxsample.core.status import missing
-
-_BLOCK_NUMBERS = 2**16
 
 
 class State(NamedTuple):
@@ -62,17 +60,17 @@ class Kernel(Record):
         """Whether its parameters are usable."""
         return jnp.zeros((), int)
 
+    def improper(self, states: State) -> Array | None:
+        """Whether the target is seen to have infinite mass, if the kernel can look."""
+        return None
+
     def block(self, chains: int, like: Any) -> int:
         """The most steps in a block."""
-        return max(_BLOCK_NUMBERS // max(chains * (size_of(like) + 1), 1), 1)
+        return max(BLOCK // max(chains * (size_of(like) + 1), 1), 1)
 
     def review(self, states: Any, done: Array) -> tuple[Self, Any]:
         """Adapt to all the chains, after a block."""
         return self, states
-
-
-def size_of(point: Any) -> int:
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(point))
 
 
 def accept_or_stay(
@@ -121,22 +119,27 @@ def drive(kernel: Kernel, states: Any, stream: Stream, length: Length, go: Array
             draws = jax.tree.map(write, draws, states.position)
         return states, draws, _add(tally, did, kept >= 0 if length.skip else True)
 
-    def one_block(run: Run, start: Array) -> tuple[Run, None]:
+    def one_block(i: Array, carry: tuple[Run, Any]) -> tuple[Run, Any]:
+        (run, unbooked), start = carry, i * block
         noise = run.kernel.noise(stream.fork(start), (block, chains), like)
         fine = go if run.tally.status is None else go & ~jnp.any(run.tally.status)
-        steps = jnp.where(fine, jnp.minimum(block, total - start), 0)
+        # Were its length to differ by lane, the loop would copy all the draws at every step.
+        steps = jnp.where(in_any_lane(fine), jnp.minimum(block, total - start), 0)
         step = functools.partial(advance, run.kernel, noise, start)
-        states, draws, tally = lax.fori_loop(
-            jnp.int32(0), steps, step, (run.states, run.draws, nothing)
+        states, draws, did = lax.fori_loop(
+            jnp.int32(0), steps, step, (run.states, run.draws, unbooked)
         )
         if length.progress:
             show_progress(length.progress, start + block, total)
         reviewed, states = run.kernel.review(states, start + steps)
-        return Run(reviewed, states, draws, _add(run.tally, tally, True)), None
+        # A float32 sum stalls at 2**24, so what it drops is carried on (Kahan 1965).
+        tally = _add(run.tally, did, True)
+        dropped = jax.tree.map(lambda a, b, c: c - (b - a), run.tally[:2], tally[:2], did[:2])
+        return Run(reviewed, states, draws, tally), Tally(dropped[0], dropped[1], nothing.status)
 
     nothing = jax.tree.map(lambda x: jnp.broadcast_to(x, chains), kernel.no_tally())
     run = Run(kernel, states, missing(like, (chains, length.draws)), nothing)
-    return lax.scan(one_block, run, jnp.arange(0, total, block, dtype=jnp.int32))[0]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-total // block)), one_block, (run, nothing))[0]
 
 
 def _each(move: Any, states: Any, noise: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains, se
 from jaxsample.chains.sites import Site, sweep
 from jaxsample.core.arguments import WHOLE_LINE, Domain, as_arrays, contains, domain_for
 from jaxsample.core.bits import Stream
-from jaxsample.core.floats import limits, real
+from jaxsample.core.floats import is_float, limits, real
 from jaxsample.core.proposal import stream_spec, with_key
 from jaxsample.core.record import is_concrete
 from jaxsample.core.staging import LogDensity, spec, stage, stage_scalar
@@ -93,25 +93,18 @@ def gibbs_kernel(
         raise TypeError(f"init must be a dict of sites, each a number or an array; got {init!r}")
     domains, updates = domains or {}, updates or {}
     independent = [independent] if isinstance(independent, str) else independent
-    for argument, names in (
-        ("domains", domains),
-        ("updates", updates),
-        ("independent", independent),
-    ):
+    named = {"domains": domains, "updates": updates, "independent": independent}
+    for argument, names in named.items():
         if unknown := [name for name in names if name not in point]:
             raise ValueError(f"{argument} names {unknown}, but the sites of init are {list(point)}")
 
     def is_integer(name: Any) -> bool:
-        if jnp.issubdtype(point[name].dtype, jnp.floating):
+        if is_float(point[name]):
             return False
         value = init[name] if isinstance(init, dict) else point[name]
         typed = not isinstance(value, int | list) and not getattr(value, "weak_type", False)
-        return (
-            typed
-            or name in updates
-            or point[name].dtype == bool
-            or _has_whole_ends(domains.get(name))
-        )
+        declared = name in updates or _has_whole_ends(domains.get(name))
+        return typed or declared or point[name].dtype == bool
 
     def given(point: Any) -> dict[Any, Any]:
         return {name: stage(_own_draw, fn, point, stream_spec()) for name, fn in updates.items()}
@@ -143,13 +136,12 @@ def _has_whole_ends(domain: Any) -> bool:
 
 
 def _own_draw(update: Update, state: Any, stream: Stream) -> Array:
-    return as_arrays(
-        with_key(lambda key: update(key, dict(state)), stream, 0), "an update's result"
-    )
+    result = with_key(lambda key: update(key, dict(state)), stream, 0)
+    return as_arrays(result, "an update's result")
 
 
 def _site(name: Any, x: Any, domain: Any, given: Any, batched: bool) -> Site:
-    integer, choices = not jnp.issubdtype(x.dtype, jnp.floating), 0
+    integer, choices = not is_float(x), 0
     try:
         domain = domain_for(
             x, domain if domain is not None else (0, 1) if x.dtype == bool else WHOLE_LINE
@@ -191,14 +183,8 @@ class _Gibbs(Kernel):
             noise, self.target, self.sites, state.position
         )
         # A user's draw may round onto an end of its domain.
-        strayed = [
-            jnp.any(
-                (position[name].astype(real()) < site.domain[0])
-                | (position[name].astype(real()) > site.domain[1])
-            )
-            for name, site in self.sites.items()
-            if site.given
-        ]
+        given = [(site.domain, position[name]) for name, site in self.sites.items() if site.given]
+        strayed = [~contains(domain, x, closed=True) for domain, x in given]
         status = first_failure(
             (any_missing(position), Status.NAN_DENSITY),
             (improper, Status.NOT_INTEGRABLE),

@@ -17,6 +17,7 @@ from jaxsample.core.arguments import Domain
 from jaxsample.core.bits import Stream
 from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
 from jaxsample.core.ratio import Ratio
+from jaxsample.core.record import in_shape
 from jaxsample.core.staging import LogDensity, Staged
 
 
@@ -50,14 +51,8 @@ def independence(
     kernel = independence_kernel(logdensity, proposal, domain)
     start = Start.of(proposal if init is None else init, num_chains)
     start = start.as_type(same_shape(start.point, point_of(proposal)))
-    return run_chains(
-        "js.independence",
-        key,
-        kernel,
-        start,
-        length_of(num_draws, num_warmup, thin, progress),
-        throw,
-    )
+    length = length_of(num_draws, num_warmup, thin, progress)
+    return run_chains("js.independence", key, kernel, start, length, throw)
 
 
 def same_shape(start: Any, point: Any) -> Any:
@@ -86,9 +81,7 @@ class _Independence(Kernel):
             return State(x, self.score(x))
 
         new = self.ratio.map(Stream(*stream.words(1, (math.prod(shape),))), propose)
-        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), new), stream.log_uniform(
-            0, shape
-        )
+        return in_shape(new, shape), stream.log_uniform(0, shape)
 
     def move(self, state: State, noise: Any) -> tuple[State, Tally]:
         return accept_or_stay(state, *noise)

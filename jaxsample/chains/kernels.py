@@ -75,9 +75,8 @@ def independence(
     """Steps of `js.independence`."""
 
     def make(_: Any, point: Any) -> tuple[Kernel, Any]:
-        return independence_kernel(logdensity, proposal, domain), same_shape(
-            point, point_of(proposal)
-        )
+        kernel = independence_kernel(logdensity, proposal, domain)
+        return kernel, same_shape(point, point_of(proposal))
 
     return _algorithm(make, throw)
 

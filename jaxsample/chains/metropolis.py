@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.chains import adaptation
-from jaxsample.chains.driver import Kernel, State, Tally, accept_or_stay, size_of
+from jaxsample.chains.driver import Kernel, State, Tally, accept_or_stay
 from jaxsample.chains.running import ChainInfo, Start, as_floats, length_of, run_chains, settled
 from jaxsample.chains.walk import Walk, WalkKernel
 from jaxsample.core.arguments import Domain, contains, domain_for
 from jaxsample.core.bits import Stream
 from jaxsample.core.proposal import draw_at, log_prob_of, stream_spec
+from jaxsample.core.record import size_of
 from jaxsample.core.staging import LogDensity, Staged, stage, stage_scalar
 
 
@@ -38,7 +39,7 @@ def metropolis(
 
     By default the proposal is a Gaussian walk whose scale and covariance are learnt in warm-up,
     from all the chains, and then frozen. A proposal whose log-density is NaN is rejected and
-    counted.
+    counted. A walk that finds the target improper sets `info.improper`, and an eager call warns.
 
     Args:
         key: A JAX key.

@@ -18,9 +18,11 @@ from jaxsample.chains.running import cast, refusing, settled
 from jaxsample.core.arguments import Shape, as_arrays, as_count, as_key, as_shape
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled
+from jaxsample.core.floats import is_float
 from jaxsample.core.proposal import stream_spec, with_key
+from jaxsample.core.reductions import take
 from jaxsample.core.retry import choose, retry
-from jaxsample.core.staging import Staged, spec, spec_of, stage, stage_scalar
+from jaxsample.core.staging import Staged, one_float, spec, spec_of, stage, traceably
 from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed
 
 
@@ -88,9 +90,7 @@ def monotone_cftp(
         return stage(_update_at, update, point, stream_spec(), spec((), jnp.uint32))
 
     point = settled("update", lambda point: staged(point).program.result, spec_of(ends[0]))
-    order = ordered and stage_scalar(
-        jax.tree_util.Partial(_unpacked, jax.tree_util.Partial(ordered)), (point, point), "ordered"
-    )
+    order = ordered and stage(_is_ordered, ordered, point, point)
     run = functools.partial(
         _monotone, shape=as_shape(shape), max_steps=min(as_count(max_steps, "max_steps", 1), 2**30)
     )
@@ -103,8 +103,8 @@ def _update_at(update: Any, state: Any, stream: Stream, time: Array) -> Any:
     return as_arrays(with_key(lambda key: update(key, state), stream, time), "the result of update")
 
 
-def _unpacked(ordered: Any, pair: Any) -> Any:
-    return ordered(*pair)
+def _is_ordered(ordered: Any, low: Any, high: Any) -> Array:
+    return one_float(traceably(ordered, low, high, name="ordered"), "ordered")
 
 
 class _Attempt(NamedTuple):
@@ -120,34 +120,28 @@ def _monotone(
 ) -> tuple[Any, MonotoneInfo]:
     size, ends = math.prod(shape), tuple(cast(end, update.program.result) for end in ends)
 
-    def step(data: Any, now: _Attempt) -> _Attempt:
-        update, ends, order, stream = data
+    def step(stream: Stream, now: _Attempt) -> _Attempt:
         low, high = pair = tuple(update(x, stream, now.time.astype(jnp.uint32)) for x in now.pair)
         again = (now.time == 1) & ~_all(jnp.equal, low, high)
         status = first_failure(
             (~_all(lambda a, b: (a == a) & (b == b), low, high), Status.NAN_DENSITY),
-            (order(pair) == 0 if order else ~_all(_in_order, *pair, *ends), Status.BAD_PARAMETER),
+            (order(*pair) == 0 if order else ~_all(_in_order, *pair, *ends), Status.BAD_PARAMETER),
             (again & (now.look_back == max_steps), Status.OUT_OF_TRIALS),
         )
         further = jnp.minimum(2 * now.look_back, max_steps)
         restart = _Attempt(ends, further, further, status)
-        return choose(
-            again & (status == 0), restart, _Attempt(pair, now.time - 1, now.look_back, status)
-        )
+        onward = _Attempt(pair, now.time - 1, now.look_back, status)
+        return choose(again & (status == 0), restart, onward)
 
     def one(stream: Stream, status: Array) -> Any:
-        start, data = (
-            _Attempt(ends, jnp.int32(1), jnp.int32(1), status),
-            (update, ends, order, stream),
-        )
-        end = retry(lambda s: (s.time > 0) & (s.status == 0), step, data, start, shrink=(4, 32))
+        start = _Attempt(ends, jnp.int32(1), jnp.int32(1), status)
+        once = functools.partial(step, stream)
+        end = retry(lambda s: (s.time > 0) & (s.status == 0), once, start, shrink=(4, 32))
         return end.pair[0], end.look_back, end.status
 
     # The first draw goes alone, so that a hopeless call ends after one budget and not after all.
     streams = jax.vmap(Stream.of(key).fork)(jnp.arange(max(size, 1)))
-    found = jax.tree.map(
-        lambda x: x[None], one(Stream(streams.k0[0], streams.k1[0]), jnp.zeros((), int))
-    )
+    found = jax.tree.map(lambda x: x[None], one(take(streams, 0), jnp.zeros((), int)))
     if size > 1:
         rest = update.map(jax.tree.map(lambda x: x[1:], streams), lambda s: one(s, found[2][0]))
         found = jax.tree.map(lambda *parts: jnp.concatenate(parts), found, rest)
@@ -164,6 +158,4 @@ def _all(test: Callable[..., Array], *trees: Any) -> Array:
 
 def _in_order(low: Array, high: Array, bottom: Array, top: Array) -> Array:
     crossed = ((bottom < top) & (low > high)) | ((bottom > top) & (low < high))
-    return ~(
-        crossed & ~jnp.isclose(low, high) if jnp.issubdtype(low.dtype, jnp.floating) else crossed
-    )
+    return ~(crossed & ~jnp.isclose(low, high) if is_float(low) else crossed)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.chains import adaptation
-from jaxsample.chains.driver import Kernel, Length, State, size_of
+from jaxsample.chains.driver import Kernel, Length, State
 from jaxsample.chains.independence import independence_kernel
 from jaxsample.chains.running import (
     ChainInfo,
@@ -16,7 +16,7 @@ from jaxsample.chains.running import (
     length_of,
     refusing,
     run_compiled,
-    warn_if_stuck,
+    warn_if_astray,
 )
 from jaxsample.chains.walk import Walk, WalkKernel
 from jaxsample.core.accept import DEFAULT_MAX_TRIALS
@@ -25,6 +25,7 @@ from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.proposal import ProposalLike, is_discrete, point_of
 from jaxsample.core.ratio import Ratio
+from jaxsample.core.record import size_of
 from jaxsample.core.staging import LogDensity, stage
 from jaxsample.core.status import Failure, Status, raise_if_failed
 from jaxsample.exact.rejection import RejectionInfo, rejection
@@ -99,7 +100,7 @@ def perfect_metropolis(
     run = functools.partial(_run, length=length, chains=chains, pilots=pilots)
     draws, info = refusing("js.perfect_metropolis", run, second, kernel, starts, stopped(found))
     raise_if_failed(info, throw)
-    warn_if_stuck(info, length)
+    warn_if_astray(info, length)
     return draws, info
 
 
@@ -131,5 +132,5 @@ def _run(
         kernel, _ = adaptation.warm_up(kernel, states, Stream.of(key).fork(3), steps, go)
     start = Start.of(State(jax.tree.map(lambda a: a[:chains] if chains else a[0], starts)), chains)
     draws, info = run_compiled(key, kernel, start, length=length, warm_up=None)
-    status, point = Failure(found.status, found.point).unless_failed(info.status, info.point)
+    status, point = Failure.of(found).or_else(info.status, info.point)
     return draws, PerfectInfo(**vars(info.replace(status=status, point=point)), start=found)

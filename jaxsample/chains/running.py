@@ -8,11 +8,13 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsample.chains.driver import Kernel, Length, State, drive
-from jaxsample.core.arguments import as_arrays, as_count, as_key
+from jaxsample.core.arguments import MAX_COUNT, as_arrays, as_count, as_key
 from jaxsample.core.bits import Stream
+from jaxsample.core.blocks import BLOCK
 from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.floats import real
 from jaxsample.core.proposal import point_of, stage_sampler
@@ -51,6 +53,7 @@ class ChainInfo(ChainReport):
         num_nan: How many proposals were rejected for a NaN log-density. A float.
         state: The last state, which `init` takes, to go on from there.
         proposal: For a random walk, the one that was used, which `proposal=` takes.
+        improper: For a random walk, whether the target was seen to have infinite mass.
     """
 
     acceptance_rate: Any
@@ -58,6 +61,7 @@ class ChainInfo(ChainReport):
     num_nan: Array
     state: State = dataclasses.field(repr=False)
     proposal: Any = dataclasses.field(repr=False)
+    improper: Array | None = dataclasses.field(kw_only=True, default=None, repr=False)
 
 
 class Start(Record):
@@ -97,19 +101,13 @@ class Start(Record):
             spread = functools.partial(jax.lax.broadcast, sizes=(count,) if self.shared else ())
             return cast(jax.tree.map(spread, self.source), self.point)
 
-        def again(data: Any, state: Any) -> Any:
-            sampler, kernel, stream = data
-            x = cast(sampler(stream, state[2]), self.point)
-            return x, jnp.isfinite(kernel.score(x)), state[2] + 1
-
         def one(stream: Stream) -> Any:
+            def again(state: Any) -> Any:
+                x = cast(self.source(stream, state[2]), self.point)
+                return x, jnp.isfinite(kernel.score(x)), state[2] + 1
+
             start = missing(self.point), jnp.bool(False), jnp.uint32(0)
-            return retry(
-                lambda s: ~s[1] & (s[2] < _START_TRIALS),
-                again,
-                (self.source, kernel, stream),
-                start,
-            )[0]
+            return retry(lambda s: ~s[1] & (s[2] < _START_TRIALS), again, start)[0]
 
         return jax.vmap(one)(jax.vmap(stream.fork)(jnp.arange(count)))
 
@@ -137,14 +135,9 @@ def settled(name: str, step: Callable[[Any], Any], point: Any) -> Any:
 def length_of(num_draws: Any, num_warmup: Any, thin: Any, progress: bool) -> Length:
     """Check a user's arguments."""
     skip = as_count(DEFAULT_WARMUP if num_warmup is None else num_warmup, "num_warmup")
-    length = Length(
-        skip,
-        as_count(num_draws, "num_draws"),
-        as_count(thin, "thin", 1),
-        "sampling" if progress else "",
-    )
-    as_count(skip + length.draws * length.thin + 2**16, "num_warmup + num_draws * thin")
-    return length
+    draws, thin = as_count(num_draws, "num_draws"), as_count(thin, "thin", 1)
+    as_count(skip + draws * thin, "num_warmup + num_draws * thin", most=MAX_COUNT - BLOCK)
+    return Length(skip, draws, thin, "sampling" if progress else "")
 
 
 def refusing(name: str, fn: Callable[..., Any], *args: Any) -> Any:
@@ -165,20 +158,28 @@ def run_chains(
     run = functools.partial(run_compiled, length=length, warm_up=warm_up)
     draws, info = refusing(name, run, as_key(key), kernel, start)
     raise_if_failed(info, throw)
-    warn_if_stuck(info, length)
+    warn_if_astray(info, length)
     return draws, info
 
 
-def warn_if_stuck(info: ChainInfo, length: Length) -> None:
-    if length.draws * length.thin >= 100 and is_concrete(info.acceptance_rate):
-        rates = jax.tree.leaves(jax.device_get(info.acceptance_rate))
-        if 0 in rates:
-            warnings.warn(
-                f"No move was accepted: acceptance_rate is {brief(info.acceptance_rate)}. Check "
-                "the scale or the proposal, and write a constraint such as a simplex in free "
-                "coordinates.",
-                stacklevel=4,
-            )
+def warn_if_astray(info: ChainInfo, length: Length) -> None:
+    """In an eager call, say if the target is improper or no move was accepted."""
+    if not is_concrete((info.status, info.improper, info.acceptance_rate)):
+        return
+    rates = jax.tree.leaves(info.acceptance_rate)
+    if info.improper is not None and np.asarray(info.improper) and not np.asarray(info.status):
+        warnings.warn(
+            "The target has infinite mass: its log-density does not fall off far from the chain. "
+            "Check that it is the logarithm of a density, with the right sign, and that the prior "
+            "is proper.",
+            stacklevel=4,
+        )
+    elif length.draws * length.thin >= 100 and 0 in map(np.asarray, rates):
+        warnings.warn(
+            f"No move was accepted: acceptance_rate is {brief(info.acceptance_rate)}. Check the "
+            "scale or the proposal, and write a constraint such as a simplex in free coordinates.",
+            stacklevel=4,
+        )
 
 
 def status_of_start(score: Array) -> Array:
@@ -204,9 +205,8 @@ def run_compiled(
 
     statuses = statuses if tally.status is None else first_failure(statuses, tally.status)
     status, where = jax.tree.map(lambda x: x[jnp.argmax(statuses)], (statuses, states.position))
-    rates = jax.tree.map(
-        lambda x: x / jnp.asarray(length.draws * length.thin, real()), tally.accepted
-    )
+    steps = jnp.asarray(length.draws * length.thin, real())
+    rates = jax.tree.map(lambda x: x / steps, tally.accepted)
     last = State(states.position, jax.vmap(kernel.target)(states.position))
     draws, rates, last = only_if(status == 0, (draws, rates, last))
     if start.chains is None:
@@ -217,6 +217,7 @@ def run_compiled(
         num_nan=jnp.sum(tally.num_nan),
         state=last,
         proposal=getattr(kernel, "walk", None),
+        improper=kernel.improper(states),
         status=status,
         point=only_if(status != 0, where),
     )

@@ -21,8 +21,6 @@ from jaxsample.random.numerics import exponential_of
 Sites = dict[Any, Array]
 Draw = Callable[[Stream, Evaluate, Domain, Array], Moved]
 
-_AT_ONCE = 2**21  # numbers in an intermediate array, when the values of an integer are tried
-
 
 class Site(Record):
     """How to update one site: by the user's function, by enumeration, or else by ARMS."""
@@ -51,7 +49,7 @@ def sweep(stream: Stream, joint: Staged, sites: dict[Any, Site], state: Sites) -
         if site.given:
             state[name] = site.given(state, stream.fork(i)).astype(state[name].dtype)
             continue
-        draw = _enumeration(site.choices, joint.program.width) if site.choices else arms
+        draw = _enumeration(site.choices, joint) if site.choices else arms
         update = _together if site.batched else _in_turn
         moved = update(stream.fork(i), draw, joint, {n: sites[n] for n in group}, state)
         state, accepted = state | moved.x, accepted | moved.accepted
@@ -71,17 +69,17 @@ def _in_turn(
     stops = np.cumsum([state[name].size for name in sites], dtype=np.int32)
 
     def conditional_of(name: Any) -> Callable[[Array, Array], Array]:
-        return lambda old, new: Conditional(joint, state | unravel(old), name).total(
-            unravel(new)[name]
-        )
+        def total(old: Array, new: Array) -> Array:
+            return Conditional(joint, state | unravel(old), name).total(unravel(new)[name])
+
+        return total
 
     def one(i: Array, now: Moved) -> Moved:
         @jax.jit
         def logdensity(entry: Array) -> Array:
             new = jnp.where(lax.iota(jnp.int32, flat.size) == i, entry, now.x)
-            return lax.switch(jnp.sum(stops <= i), list(map(conditional_of, sites)), now.x, new)[
-                None
-            ]
+            branches = [conditional_of(name) for name in sites]
+            return lax.switch(jnp.sum(stops <= i), branches, now.x, new)[None]
 
         lower, upper, entry = (lax.dynamic_slice(a, (i,), (1,)) for a in (*ends, now.x))
         new = draw(stream.fork(i), logdensity, (lower, upper), entry)
@@ -118,42 +116,30 @@ def _together(
         new = draw(stream.fork(i), logdensity, site.ends(x), now.x)
         accepted, num_nan = (jnp.sum(a, where=active, dtype=real()) for a in new[1:3])
         improper = now.improper | jnp.any(active & new.improper)
-        return Moved(
-            jnp.where(active, new.x, now.x),
-            now.accepted + accepted,
-            now.num_nan + num_nan,
-            improper,
-        )
+        entries = jnp.where(active, new.x, now.x)
+        return Moved(entries, now.accepted + accepted, now.num_nan + num_nan, improper)
 
     turns = jnp.where(coupled, x.size, 1).astype(jnp.int32)
     out = lax.fori_loop(jnp.int32(0), turns, turn, Moved(x.ravel(), zero, zero, jnp.bool(False)))
     return out._replace(x={name: out.x.reshape(x.shape)}, accepted={name: out.accepted / x.size})
 
 
-def _enumeration(choices: int, width: int) -> Draw:
+def _enumeration(choices: int, joint: Staged) -> Draw:
     def draw(stream: Stream, logdensity: Evaluate, domain: Domain, x: Array) -> Moved:
         least = jnp.ceil(domain[0]).astype(int)
 
         def score(k: Array) -> Array:
-            return jnp.where(
-                (least + k).astype(real()) <= domain[1],
-                logdensity((least + k).astype(x.dtype)),
-                -jnp.inf,
-            )
+            inside = (least + k).astype(real()) <= domain[1]
+            return jnp.where(inside, logdensity((least + k).astype(x.dtype)), -jnp.inf)
 
-        scores = lax.map(
-            score, jnp.arange(choices), batch_size=min(max(_AT_ONCE // width, 1), choices)
-        )
+        scores = joint.map(jnp.arange(choices), score)
         nan = jnp.isnan(scores)
         scores = jnp.where(nan, -jnp.inf, scores)
         # A race of exponential clocks, each running at its value's probability.
         clocks = exponential_of(*stream.stored().words(0, scores.shape), scores.dtype)
         winner = jnp.argmax(scores - jnp.max(scores, 0, keepdims=True) - jnp.log(clocks), 0)
         found = jnp.any(scores > -jnp.inf, 0)
-        return Moved(
-            jnp.where(found, (least + winner).astype(x.dtype), x),
-            found,
-            jnp.sum(nan, 0, dtype=real()),
-        )
+        new = jnp.where(found, (least + winner).astype(x.dtype), x)
+        return Moved(new, found, jnp.sum(nan, 0, dtype=real()))
 
     return draw

@@ -1,5 +1,6 @@
 """Checks of the arguments that samplers share. They run while tracing, and name the argument."""
 
+import math
 import operator
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.core.floats import real
+from jaxsample.core.floats import is_float, real
 from jaxsample.core.record import is_concrete
 
 Shape = int | tuple[int, ...]
@@ -17,6 +18,8 @@ Domain = tuple[Any, Any]
 WHOLE_LINE: Domain = (-np.inf, np.inf)
 MAX_COUNT = 2**31 - 1
 
+_LEGACY = {1: "philox2x32", 2: "threefry2x32", 4: "rbg"}
+
 
 def as_key(key: Any) -> Array:
     """One typed key, from a typed or a legacy one."""
@@ -24,7 +27,8 @@ def as_key(key: Any) -> Array:
     if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
         if dtype != np.uint32 or np.ndim(key) == 0:
             raise TypeError(f"key must be a JAX key, such as jax.random.key(0); got {key!r}")
-        key = jax.random.wrap_key_data(jnp.asarray(key))
+        # Only its words are read, so their number is all that need match.
+        key = jax.random.wrap_key_data(jnp.asarray(key), impl=_LEGACY.get(key.shape[-1]))
     if key.shape:
         raise ValueError(f"key must be one key, not an array {key.shape} of them; use jax.vmap")
     return key
@@ -46,7 +50,7 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     """A tuple of sizes, from one size or a sequence of them."""
     several = isinstance(shape, tuple | list) or getattr(shape, "ndim", 0) == 1
     sizes = tuple(as_count(size, "shape") for size in (shape if several else (shape,)))
-    if np.prod(sizes, dtype=float) > 2**30:
+    if math.prod(sizes) > 2**30:
         raise ValueError(f"shape {sizes} is more than 2**30 draws; make them in several calls")
     return sizes
 
@@ -108,7 +112,7 @@ def as_domain(domain: Any, *, scalar: bool = False, closed: bool = False) -> Dom
             for end in (lower, upper)
         )
     ordered = np.less_equal if closed else np.less
-    if is_concrete((lower, upper)) and not np.all(ordered(np.asarray(lower), np.asarray(upper))):
+    if is_concrete((lower, upper)) and not ordered(np.asarray(lower), np.asarray(upper)).all():
         raise ValueError(f"domain must have lower < upper in {real()}; got ({lower}, {upper})")
     return lower, upper
 
@@ -123,12 +127,12 @@ def domain_for(point: Any, domain: Any) -> Domain | None:
     return lower, upper
 
 
-def contains(domain: Domain | None, x: Any) -> Array:
-    """Whether `x` is in the domain, whose ends are open for floats and closed for integers."""
+def contains(domain: Domain | None, x: Any, *, closed: bool = False) -> Array:
+    """Whether `x` is in the domain, whose ends are open for floats unless `closed`."""
     outside = jnp.bool(False)
     if domain is not None:
         for leaf in jax.tree.leaves(x):
-            beyond = jnp.less_equal if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.less
+            beyond = jnp.less_equal if is_float(leaf) and not closed else jnp.less
             value = leaf.astype(real())
             outside |= jnp.any(beyond(value, domain[0]) | beyond(domain[1], value))
     return ~outside

@@ -16,14 +16,15 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
+from jaxsample.core.blocks import in_blocks
 from jaxsample.core.floats import real
 from jaxsample.core.fusion import apart
-from jaxsample.core.record import Record
+from jaxsample.core.record import Record, in_shape
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _FORK = np.uint32(0xFFFFFFFF)  # the one round that no loop reaches
-_STORED_FROM, _MOST_STORED = 1024, 2**20
+_STORED_FROM = 1024
 
 
 @jax.jit
@@ -67,34 +68,27 @@ class Stream(Record):
         """An array of independent streams, for the price of one `fork`."""
         # Threefry gives independent streams for any two keys, however alike.
         k0, k1 = jax.tree.leaves(self.fork(_FORK))
-        return Stream(k0, k1 + lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+        return Stream(k0, k1 + _positions(shape))
 
     def words(self, round_: Any, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
         """Two arrays of random `uint32`, independent from round to round."""
-        position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) if shape else np.uint32(0)
-        return threefry(self.k0, self.k1, jnp.asarray(round_).astype(jnp.uint32), position)
+        return threefry(self.k0, self.k1, jnp.asarray(round_).astype(jnp.uint32), _positions(shape))
 
     def stored(self) -> "Stream":
         """The same stream, with its words computed apart: for look-ups, or for several uses."""
         return _Stored(self.k0, self.k1)
 
-    def fill(self, draw: Callable[["Stream", int], Array], shape: tuple[int, ...]) -> Array:
-        """`draw(stream, count)` from stored words, in blocks so that those need little memory."""
+    def fill(
+        self, draw: Callable[["Stream", int], Array], shape: tuple[int, ...], most: int = 2**20
+    ) -> Array:
+        """`draw(stream, count)` from stored words, about `most` at a time."""
         size = math.prod(shape)
-        blocks = -(-size // _MOST_STORED)
-        if blocks <= 1:
-            out = draw(self.stored(), size)
-            return out.reshape(shape + out.shape[1:])
-        each = -(-size // blocks)
 
-        def write(i: Array, out: Array) -> Array:  # the last block is moved back to fit
-            return lax.dynamic_update_slice_in_dim(
-                out, draw(self.fork(i + 1).stored(), each), i * each, 0
-            )
+        def block(start: Any, count: int) -> Array:
+            return draw((self if count == size else self.fork(start + 1)).stored(), count)
 
-        like = jax.eval_shape(lambda: draw(self, 1))
-        out = lax.fori_loop(0, blocks, write, jnp.zeros((size, *like.shape[1:]), like.dtype))
-        return out.reshape(shape + like.shape[1:])
+        out = in_blocks(block, size, most)
+        return in_shape(out, shape)
 
     def key(self, round_: Any = 0, *, fused: bool = False) -> Array:
         """A JAX key for each round, for code that calls `jax.random`. Draw no `words` beside it."""
@@ -109,9 +103,8 @@ class Stream(Record):
         """Two independent uniforms; the first reaches down to 2**-41 in float32."""
         high, low = self.words(round_, shape)
         if dtype == np.float32:  # which has no use for the second word's last byte
-            return to_uniform(high, low << 24 | 1 << 23, dtype=dtype), to_uniform(
-                low >> 8 << 8 | 1 << 7, dtype=dtype
-            )
+            first = to_uniform(high, last_byte(low), dtype=dtype)
+            return first, to_uniform(low >> 8 << 8 | 1 << 7, dtype=dtype)
         other = self.words(jnp.asarray(round_).astype(jnp.uint32) + np.uint32(2**31), shape)
         return to_uniform(high, low, dtype=dtype), to_uniform(*other, dtype=dtype)
 
@@ -122,7 +115,7 @@ class Stream(Record):
 
 class _Stored(Stream):
     def words(self, round_: Any, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
-        size = math.prod(shape)
+        size = _countable(shape)
 
         @jax.custom_batching.custom_vmap
         def flat(*words: Array) -> tuple[Array, Array]:
@@ -132,13 +125,21 @@ class _Stored(Stream):
         def batched(lanes: int, _: Any, *words: Array) -> Any:
             # Only the last axis vectorises, so the longer one goes there.
             grid, axis = ((size, lanes), 0) if lanes > size else ((lanes, size), 1)
-            return tuple(jnp.moveaxis(w, axis, 1) for w in _grid_of_words(words, grid, axis)), (
-                True,
-                True,
-            )
+            pair = tuple(jnp.moveaxis(w, axis, 1) for w in _grid_of_words(words, grid, axis))
+            return pair, (True, True)
 
         first, second = flat(self.k0, self.k1, jnp.asarray(round_).astype(jnp.uint32))
         return first.reshape(shape), second.reshape(shape)
+
+
+def _countable(shape: tuple[int, ...]) -> int:
+    if math.prod(shape) > 2**32:
+        raise ValueError(f"shape {shape} needs more than 2**32 random numbers; use several calls")
+    return math.prod(shape)
+
+
+def _positions(shape: tuple[int, ...]) -> Any:
+    return lax.iota(jnp.uint32, _countable(shape)).reshape(shape) if shape else np.uint32(0)
 
 
 def _grid_of_words(words: Any, shape: tuple[int, ...], axis: int) -> tuple[Array, Array]:
@@ -148,11 +149,20 @@ def _grid_of_words(words: Any, shape: tuple[int, ...], axis: int) -> tuple[Array
         spread = (lax.broadcast_in_dim(w, shape, (1 - axis,) * w.ndim) for w in words)
         return threefry(*spread, lax.broadcasted_iota(jnp.uint32, shape, axis))
 
+    def packed(words: Any) -> tuple[Array, Array]:
+        # A CPU kernel has one output, so the two words travel as the parts of a complex number.
+        # That stays on CPU: a TPU may flush the words that read as denormals.
+        pair = apart(lambda w: lax.complex(*(x.view(jnp.float32) for x in compute(w))), words)
+        return pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)
+
     if math.prod(shape) < _STORED_FROM:
         return compute(words)
-    # A CPU kernel has one output, so the two words travel as the parts of a complex number.
-    pair = apart(lambda words: lax.complex(*(w.view(jnp.float32) for w in compute(words))), words)
-    return pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)
+    return lax.platform_dependent(words, cpu=packed, default=compute)
+
+
+def last_byte(word: Array) -> Array:
+    """The bits of a word that a float32 uniform leaves unused, as the start of another word."""
+    return word << 24 | 1 << 23
 
 
 def to_uniform(high: Array, low: Array | None = None, *, dtype: Any = None) -> Array:

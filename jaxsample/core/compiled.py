@@ -13,7 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsample.core import shards
-from jaxsample.core.record import is_concrete
+from jaxsample.core.floats import is_float
+from jaxsample.core.record import is_concrete, tracers_in
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -42,6 +43,8 @@ def stopped(tree: T) -> T:
 
 def without_gradient(name: str, remedy: str, fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, such that using its derivative is an error that names `remedy`."""
+    if is_concrete(args):
+        return fn(*args)
     message = (
         f"{name} has no pathwise gradient. {remedy} To hold the result fixed on purpose, pass it "
         "through jax.lax.stop_gradient."
@@ -53,11 +56,10 @@ def without_gradient(name: str, remedy: str, fn: Callable[..., T], *args: Any) -
 
     def refuse(primals: Any, tangents: Any) -> tuple[T, Any]:
         out = call(*primals)
-        moving = [t for t in jax.tree.leaves(tangents) if not isinstance(t, SymbolicZero)]
-        moving = [jnp.sum(t).astype(float) for t in moving if t.dtype != jax.dtypes.float0]
+        moving = [jnp.sum(t).astype(float) for t in jax.tree.leaves(tangents) if moves(t)]
 
         def tangent(x: Array) -> Any:
-            if not moving or not jnp.issubdtype(x.dtype, jnp.floating):
+            if not moving or not is_float(x):
                 return zero_from_primal(x, symbolic_zeros=True)
             spread = jnp.zeros_like(x) + functools.reduce(lax.add, moving).astype(x.dtype)
             return _refuse.bind(spread, message=message)
@@ -65,12 +67,12 @@ def without_gradient(name: str, remedy: str, fn: Callable[..., T], *args: Any) -
         return out, jax.tree.map(tangent, out)
 
     call.defjvp(refuse, symbolic_zeros=True)
-    return fn(*args) if is_concrete(args) else call(*canonical(args))
+    return call(*canonical(args))
 
 
 def refusing_gradient(name: str, remedy: str, values: T, sources: Any) -> T:
     """`values`, with an error in place of a false zero gradient with respect to `sources`."""
-    traced = [x for x in jax.tree.leaves(sources) if isinstance(x, jax.core.Tracer)]
+    traced = tracers_in(sources)
     if not traced:
         return values
     zeros = without_gradient(name, remedy, _zeros_like, stopped(values), traced)
@@ -79,8 +81,8 @@ def refusing_gradient(name: str, remedy: str, values: T, sources: Any) -> T:
 
 def nan_gradient_if(wrong: Array, values: T, sources: Any) -> T:
     """`values`, whose gradient with respect to `sources` is NaN if it would be `wrong`."""
-    traced = [x for x in jax.tree.leaves(sources) if isinstance(x, jax.core.Tracer)]
-    zeros = [_spoilt(wrong, x) for x in traced if jnp.issubdtype(x.dtype, jnp.floating)]
+    traced = tracers_in(sources)
+    zeros = [_spoilt(wrong, x) for x in traced if is_float(x)]
     return jax.tree.map(lambda y: y + sum(zero.astype(y.dtype) for zero in zeros), values)
 
 
@@ -89,9 +91,17 @@ def _spoilt(wrong: Array, x: Array) -> Array:
     return jnp.zeros((), x.dtype)
 
 
-_spoilt.defjvps(
-    None, lambda t, _, wrong, x: jnp.sum(t * jnp.where(wrong, jnp.nan, 0).astype(t.dtype))
-)
+_spoilt.defjvps(None, lambda t, _, wrong, x: nan_if(wrong, t))
+
+
+def nan_if(wrong: Array, tangent: Array) -> Array:
+    """A scalar that is linear in `tangent`: NaN if `wrong`, and otherwise 0."""
+    return jnp.sum(tangent * jnp.where(wrong, jnp.nan, 0).astype(tangent.dtype))
+
+
+def moves(tangent: Any) -> bool:
+    """Whether a tangent may be other than zero."""
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 def _zeros_like(values: Any, _: Any) -> Any:
@@ -101,11 +111,7 @@ def _zeros_like(values: Any, _: Any) -> Any:
 def jvp_of_moving(fn: Callable[..., T], primals: Any, tangents: Any) -> T:
     """The tangent of `fn(*primals)`. No derivative is taken for a tangent that is symbolic."""
     leaves, tree = jax.tree.flatten(primals)
-    moving = {
-        i: t
-        for i, t in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
-    }
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if moves(t)}
 
     def at(changed: dict[int, Array]) -> T:
         return fn(*jax.tree.unflatten(tree, [changed.get(i, x) for i, x in enumerate(leaves)]))

@@ -17,6 +17,11 @@ def real() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def is_float(x: Any) -> bool:
+    """Whether an array, or a shape with a dtype, is of real floats."""
+    return bool(jnp.issubdtype(x.dtype, jnp.floating))
+
+
 def limits(x: Any = None) -> Any:
     """`finfo` of `x`, or of the default float."""
     return jnp.finfo(real() if x is None else x.dtype)
@@ -59,6 +64,11 @@ def adjacent(a: Array, b: Array) -> Array:
     """Whether no float lies strictly between `a` and `b`."""
     middle = halfway(a, b)
     return (middle == a) | (middle == b)
+
+
+def log_count(a: Array, b: Array) -> Array:
+    """About the logarithm of the number of floats from `a` up to `b`."""
+    return jnp.log1p((ordinal(b) // 2 - ordinal(a) // 2).astype(a.dtype))
 
 
 def log_distance(a: Array, b: Array) -> Array:

@@ -11,41 +11,42 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from jaxsample.core.floats import is_float
+from jaxsample.core.graph import body_of, library_name
 
-def evaluate_unfolded(jaxpr: Any, consts: list[Any], *args: Any) -> list[Any]:
-    """`eval_jaxpr`, with each extreme literal behind a barrier."""
 
-    if not any(_is_extreme(atom) for eqn in jaxpr.eqns for atom in eqn.invars):
-        return jax.core.eval_jaxpr(jaxpr, consts, *args)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+def unfolded(jaxpr: Any) -> Any:
+    """The jaxpr with each extreme literal behind a barrier, in its branches and loops too."""
+    if isinstance(jaxpr, tuple) and jaxpr and all(hasattr(item, "eqns") for item in jaxpr):
+        return tuple(map(unfolded, jaxpr))
+    if not hasattr(jaxpr, "eqns"):
+        return jaxpr
+    if getattr(jaxpr, "jaxpr", jaxpr) is not jaxpr:
+        return jaxpr.replace(jaxpr=unfolded(jaxpr.jaxpr))
+    equations: list[Any] = []
 
-    def read(atom: Any) -> Any:
-        if not isinstance(atom, Literal):
-            return known[atom]
-        return lax.optimization_barrier(atom.val) if _is_extreme(atom) else atom.val
+    def behind_barrier(atom: Any) -> Any:
+        (barrier,) = jax.make_jaxpr(lambda x: lax.optimization_barrier(x))(atom.aval).eqns
+        equations.append(barrier.replace(invars=[atom]))
+        return barrier.outvars[0]
 
     for eqn in jaxpr.eqns:
-        out = eqn.primitive.bind(
-            *map(read, eqn.invars), **eqn.primitive.get_bind_params(eqn.params)
-        )
-        known.update(
-            zip(eqn.outvars, out if eqn.primitive.multiple_results else [out], strict=True)
-        )
-    return [read(atom) for atom in jaxpr.outvars]
+        inputs = [behind_barrier(atom) if _is_extreme(atom) else atom for atom in eqn.invars]
+        params, body = eqn.params, body_of(eqn)
+        if body is None or not library_name(body):  # JAX's own functions are known to be sound
+            params = {name: unfolded(value) for name, value in params.items()}
+        equations.append(eqn.replace(invars=inputs, params=params))
+    return jaxpr.replace(eqns=equations)
 
 
-def hidden(arrays: list[Any]) -> list[Any]:
+def hidden(arrays: Any) -> list[Any]:
     """Scalars behind a barrier, since under an outer `jit` they may be constants too."""
-    return [lax.optimization_barrier(x) if _is_float(jax.typeof(x)) else x for x in arrays]
-
-
-def _is_float(aval: Any) -> bool:
-    return not aval.shape and bool(jnp.issubdtype(aval.dtype, jnp.floating))
+    return [lax.optimization_barrier(x) if is_float(x) and not x.shape else x for x in arrays]
 
 
 def _is_extreme(atom: Any) -> bool:
-    if not isinstance(atom, Literal) or not _is_float(atom.aval):
+    aval = atom.aval
+    if not isinstance(atom, Literal) or aval.shape or not is_float(aval):
         return False
-    aval: Any = atom.aval
     size, safe = abs(float(atom.val)), float(jnp.finfo(aval.dtype).max) ** 0.25
     return bool(0 < size < 1 / safe or safe < size < np.inf)

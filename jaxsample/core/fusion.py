@@ -1,6 +1,6 @@
-"""Keep XLA on CPU from fusing what runs better apart.
+"""Steer the kernels that XLA makes on CPU. Other devices get the plain form.
 
-It fuses a cheap producer into each of its consumers, and so computes it several times; and one
+XLA fuses a cheap producer into each of its consumers, and so computes it several times; and one
 look-up in a fused loop can stop the whole loop from vectorising. It drops an optimisation barrier
 before it fuses, but it never fuses across a conditional.
 """
@@ -26,3 +26,25 @@ def apart(fn: Callable[..., T], *args: Any) -> T:
         return lax.cond(lax.optimization_barrier(jnp.bool(True)), fn, never, *args)
 
     return lax.platform_dependent(*args, cpu=behind_a_conditional, default=fn)
+
+
+def loop_on_cpu(loop: Callable[..., T], parallel: Callable[..., T], *args: Any) -> T:
+    """`loop(*args)` on CPU; `parallel(*args)`, which gives the same, elsewhere and under `vmap`.
+
+    A loop over a few scalars is one kernel on CPU, and takes a nanosecond or two a step. Its
+    parallel form is ten or more, each a pass over memory. A body of more than a few dozen
+    operations is dispatched one operation at a time, and is a hundred times slower.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def either(*args: Any) -> T:
+        return lax.platform_dependent(*args, cpu=loop, default=parallel)
+
+    @either.def_vmap
+    def batched(_: int, is_batched: Any, *args: Any) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+        axes = [0 if b else None for b in jax.tree.leaves(is_batched)]
+        out = jax.vmap(lambda xs: parallel(*tree.unflatten(xs)), (axes,))(leaves)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return either(*args)

@@ -8,6 +8,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+SMOOTH = frozenset({"logaddexp", "log_ndtr", "xlogy", "xlog1py"})
+"""JAX's own elementwise functions that branch inside, and are best kept whole."""
+
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _IDENTITIES = {"stop_gradient", "copy", "copy_p", "pvary", "retag", "name"}
 _BARRIER = "optimization_barrier"  # kept around a constant, which it hides from the compiler
@@ -105,9 +108,8 @@ def flatten(
             return inputs
         if node.name == "convert_element_type" and inputs[0].aval.dtype == eqn.params["new_dtype"]:
             return inputs
-        if node.name in _CALLS:
-            body = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
-            node.name = _library_name(body)
+        if (body := body_of(eqn)) is not None:
+            node.name = library_name(body)
             if not keep(node.name, node):
                 return inline(body, inputs)
         key = (node.name, *inputs, *((k, _hashable(v)) for k, v in eqn.params.items()))
@@ -121,7 +123,14 @@ def flatten(
     return Graph(inputs, nodes, inline(jaxpr, inputs))
 
 
-def _library_name(body: Any) -> str:
+def body_of(eqn: Any) -> Any:
+    """The jaxpr that an equation calls, or `None` if it is not a plain call."""
+    if eqn.primitive.name not in _CALLS:
+        return None
+    return eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
+
+
+def library_name(body: Any) -> str:
     """The name of a function defined in JAX itself; a user's namesake may do something else."""
     source = getattr(body, "jaxpr", body).debug_info.func_src_info or ""
     name, _, place = source.partition(" at ")

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import refusing_gradient
+from jaxsample.core.floats import is_float
 from jaxsample.core.foreign import has_atoms, within_support
 from jaxsample.core.record import Record
 from jaxsample.core.staging import Staged, one_float, spec, spec_of, stage
@@ -64,7 +65,7 @@ def draw_from(proposal: Any, key: Array, shape: tuple[int, ...]) -> Any:
 def is_discrete(proposal: Any) -> bool:
     """Whether any part of a point takes only separate values."""
     leaves = jax.tree.leaves(point_of(proposal))
-    return has_atoms(proposal) or not all(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves)
+    return has_atoms(proposal) or not all(is_float(x) for x in leaves)
 
 
 def log_prob_of(proposal: Any, x: Any) -> Array:

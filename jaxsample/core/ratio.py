@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.core.arguments import Domain, contains, domain_for
 from jaxsample.core.proposal import point_of, stage_log_prob
 from jaxsample.core.record import Record
+from jaxsample.core.reductions import take
 from jaxsample.core.rounding import rounding_error, tolerance, value_and_error
 from jaxsample.core.staging import LogDensity, Staged, spec_of, stage_scalar
 from jaxsample.core.status import Failure, Status, first_failure, missing, only_if
@@ -27,6 +27,11 @@ class Ratio(Record):
         point = point_of(proposal)
         domain = domain_for(point, domain)
         return Ratio(stage_scalar(logdensity, point), stage_log_prob(proposal, point), domain)
+
+    @property
+    def point(self) -> Any:
+        """The shape of one point."""
+        return self.target.program.arguments[0]
 
     def log(self, x: Any) -> Array:
         """The log-ratio at a point that the proposal drew."""
@@ -55,6 +60,6 @@ class Ratio(Record):
         """`judge`, for the highest of a vector."""
         if not excess.size:
             return Failure(jnp.zeros((), int), missing(spec_of(points, drop=1)))
-        point, highest = jax.tree.map(lambda a: a[jnp.argmax(excess)], (points, excess))
+        point, highest = take((points, excess), jnp.argmax(excess))
         status = self.judge(point, highest)
         return Failure(status, only_if(status != 0, point))

@@ -1,10 +1,12 @@
 """Frozen dataclasses that are pytrees and print briefly."""
 
 import dataclasses
+import math
 from typing import Any, Self, dataclass_transform
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 
 def static(**options: Any) -> Any:
@@ -23,7 +25,8 @@ class Record:
         data = [f.name for f in fields if not f.metadata.get("static")]
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(self, n) for n in data], tuple(getattr(self, n) for n in fixed)
+            get = self.__getattribute__
+            return list(map(get, data)), tuple(map(get, fixed))
 
         def flatten_with_keys(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(self)
@@ -54,7 +57,22 @@ class Record:
 
 def is_concrete(value: Any) -> bool:
     """Whether every leaf has a value that Python can read now."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return not tracers_in(value)
+
+
+def tracers_in(tree: Any) -> list[Any]:
+    """The leaves that are being traced."""
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tracer)]
+
+
+def size_of(tree: Any) -> int:
+    """How many numbers the arrays of a pytree hold."""
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def in_shape(tree: Any, shape: tuple[int, ...]) -> Any:
+    """Each array of a pytree, with `shape` in place of its first axis."""
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), tree)
 
 
 def by_site(tree: Any) -> dict[str, Any]:

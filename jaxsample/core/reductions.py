@@ -4,12 +4,15 @@ On CPU each kernel takes about 20 ms to compile. A plain reduction becomes a tre
 and `cumsum` about ten, while a reduction of several arrays at once stays one.
 """
 
+from typing import Any, TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.floats import ordinal
 
-MAX_BLOCK = 2**16
+T = TypeVar("T")
 
 
 def max_and_count(values: Array, mask: Array) -> tuple[Array, Array]:
@@ -23,7 +26,7 @@ def max_and_count(values: Array, mask: Array) -> tuple[Array, Array]:
 
 
 def rank_key(score: Array) -> Array:
-    """An `int32` that sorts as the score does, to 1%, with NaN highest; `% MAX_BLOCK` is its index.
+    """An `int32` that sorts as the score does, to 1%, with NaN highest; `% BLOCK` is its index.
 
     Its maximum is an `argmax` that vectorises. Scores below zero count as zero.
     """
@@ -47,7 +50,7 @@ def running_sum(values: Array) -> Array:
 
     def loop(values: Array) -> Array:
         start = jnp.zeros(values.shape[1:], values.dtype)
-        return lax.scan(lambda total, x: (total + x,) * 2, start, values)[1]
+        return lax.scan(lambda total, x: (total + x,) * 2, start, values, unroll=2)[1]
 
     return lax.platform_dependent(values, cpu=loop, default=lax.cumsum)
 
@@ -58,9 +61,8 @@ def positions(mask: Array, count: int) -> Array:
     # The rest are written to one extra place: dropping them would be a branch, often mispredicted.
     place = jnp.where(mask, jnp.minimum(count_up(mask) - 1, count), count)
     spare = jnp.full(count + 1, size, jnp.int32)
-    return spare.at[place].set(lax.iota(jnp.int32, size), mode="drop", wrap_negative_indices=False)[
-        :count
-    ]
+    found = spare.at[place].set(lax.iota(jnp.int32, size), mode="drop", wrap_negative_indices=False)
+    return found[:count]
 
 
 def ascending(values: Array, live: Array, tied: int = 0) -> Array:
@@ -73,6 +75,6 @@ def ascending(values: Array, live: Array, tied: int = 0) -> Array:
     return jnp.zeros_like(index).at[rank].set(index)
 
 
-def take(table: Array, index: Array) -> Array:
-    """`table[index]`, with an index out of range moved to the nearer end."""
-    return table.at[index].get(mode="clip", wrap_negative_indices=False)
+def take(table: T, index: Any) -> T:
+    """`x[index]` for each array of `table`, with an index out of range moved to the nearer end."""
+    return jax.tree.map(lambda x: x.at[index].get(mode="clip", wrap_negative_indices=False), table)

@@ -1,4 +1,4 @@
-"""The one retry loop.
+"""The one loop whose length depends on values.
 
 `vmap(while_loop)` runs every lane until the slowest has finished. This loop batches itself
 instead: once few lanes are unfinished, it gathers those into a much smaller batch and goes on
@@ -21,75 +21,96 @@ _FEWEST_LANES = 64  # below this, gathering lanes costs more to compile than it 
 
 def retry(
     pending: Callable[[State], Array],
-    step: Callable[[Any, State], State],
-    data: Any,
+    step: Callable[[State], State],
     state: State,
     *,
     shrink: tuple[int, ...] = (),
 ) -> State:
-    """`while pending(state): state = step(data, state)`.
+    """`while pending(state): state = step(state)`, where `pending` holds a finite budget.
 
-    `pending` must hold a finite budget. Neither function may close over an array: whatever varies
-    goes in `data` or `state`. Under `vmap` the batch shrinks by each factor of `shrink` in turn,
-    and each compiles `step` once more.
+    Under `vmap` the batch shrinks by each factor of `shrink` in turn, and each compiles `step` once
+    more.
     """
-    step = jax.jit(step)
+    (test, tested), (advance, read) = _opened(pending, state), _opened(step, state)
+
+    def is_pending(data: Any, state: State) -> Array:
+        return test(data[0], state)
+
+    def step_if_pending(data: Any, state: State) -> State:
+        return choose(is_pending(data, state), advance(data[1], state), state)
 
     def alone(data: Any, state: State) -> State:
-        return lax.while_loop(pending, lambda s: step(data, s), state)
+        return lax.while_loop(lambda s: is_pending(data, s), lambda s: advance(data[1], s), state)
 
     def together(lanes: _Lanes, state: State, shrink: tuple[int, ...] = shrink) -> State:
-        few = (
-            _whole_vectors(lanes.size // shrink[0] + 1)
-            if shrink and lanes.size >= _FEWEST_LANES
-            else 0
-        )
+        few = _share(lanes.size, shrink[0]) if shrink and lanes.size >= _FEWEST_LANES else 0
         state = lax.while_loop(
-            lambda s: jnp.sum(jax.vmap(pending)(s), dtype=jnp.int32) > few,
-            lambda s: lanes.map(lambda d, s: choose(pending(s), step(d, s), s), s),
+            lambda s: jnp.sum(lanes.map(is_pending, s), dtype=jnp.int32) > few,
+            lambda s: lanes.map(step_if_pending, s),
             state,
         )
         if not few:
             return state
-        index = positions(jax.vmap(pending)(state), few)
-        return _put(state, index, together(lanes.at(index), _get(state, index), shrink[1:]))
+        index = positions(lanes.map(is_pending, state), few)
+        return _put(state, index, together(lanes.at(index), take(state, index), shrink[1:]))
 
-    return _self_batching(alone, together)(data, state)
+    return _self_batching(alone, together)((tested, read), state)
 
 
-def rarely(
-    needed: Array, fix: Callable[[Any, State], State], data: Any, state: State, *, share: int
-) -> State:
-    """`fix(data, state) if needed else state`, where about one lane in `share` needs it.
+def rarely(needed: Array, fix: Callable[[State], State], state: State, *, share: int) -> State:
+    """`fix(state) if needed else state`. Under `vmap` only the lanes that need it run `fix`.
 
-    Under `vmap` only those lanes run `fix`, which may close over no array.
+    About one lane in `share` is expected to.
     """
+    mend, read = _opened(fix, state)
 
     def alone(data: Any, state: Any) -> Any:
-        return state[0], lax.cond(state[0], fix, lambda _, s: s, data, state[1])
+        return state[0], lax.cond(state[0], mend, lambda _, s: s, data, state[1])
 
     def together(lanes: _Lanes, state: Any) -> Any:
-        few = min(lanes.size, _whole_vectors(lanes.size // share + 1))
+        few = min(lanes.size, _share(lanes.size, share))
 
         def some(state: Any) -> Any:
             # Spare places repeat the first lane, which needs the work and so cannot prolong it.
             index = positions(state[0], few)
             source = jnp.where(index < lanes.size, index, index[0])
-            fixed = lanes.at(source).map(fix, _get(state[1], source))
+            fixed = lanes.at(source).map(mend, take(state[1], source))
             return _put(state, index, (jnp.zeros(few, bool), fixed))
 
         return lax.while_loop(lambda s: jnp.any(s[0]), some, state)
 
-    return _self_batching(alone, together)(data, (needed, state))[1]
+    return _self_batching(alone, together)(read, (needed, state))[1]
 
 
-def _whole_vectors(lanes: int) -> int:
-    return lanes + -lanes % (16 if lanes < 256 else 128)
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """`flag`; under `vmap`, one answer for all the lanes, so that a loop on it is not batched."""
+    return flag
+
+
+in_any_lane.def_vmap(lambda _, __, flags: (in_any_lane(jnp.any(flags)), False))
 
 
 def choose(condition: Array, chosen: State, other: State) -> State:
     """`jnp.where` on whole pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _opened(fn: Callable[[Any], Any], state: Any) -> tuple[Callable[[Any, Any], Any], list[Any]]:
+    """`fn` as a function of `(data, state)`, and as `data` the arrays that it closes over."""
+    traced, result = jax.make_jaxpr(jax.jit(fn), return_shape=True)(state)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(result)
+
+    def call(data: Any, state: Any) -> Any:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(state)))
+
+    return call, list(traced.consts)
+
+
+def _share(lanes: int, share: int) -> int:
+    """One lane in `share`, rounded up to whole vectors."""
+    few = lanes // share + 1
+    return few + -few % (16 if few < 256 else 128)
 
 
 class _Lanes:
@@ -102,10 +123,10 @@ class _Lanes:
         data = jax.tree.map(lambda x, b: take(x, index) if b else x, self.data, self.is_batched)
         return _Lanes(data, self.is_batched, index.size)
 
-    def map(self, fn: Callable[[Any, State], State], state: State) -> State:
+    def map(self, fn: Callable[[Any, Any], Any], state: Any) -> Any:
         leaves, tree = jax.tree.flatten(self.data)
         axes = [0 if b else None for b in jax.tree.leaves(self.is_batched)]
-        return jax.vmap(lambda d, s: fn(jax.tree.unflatten(tree, d), s), (axes, 0))(leaves, state)
+        return jax.vmap(lambda d, s: fn(tree.unflatten(d), s), (axes, 0))(leaves, state)
 
 
 def _self_batching(alone: Callable[..., Any], together: Callable[..., Any]) -> Any:
@@ -121,10 +142,6 @@ def _self_batching(alone: Callable[..., Any], together: Callable[..., Any]) -> A
         return state, jax.tree.map(lambda _: True, state)
 
     return loop
-
-
-def _get(state: State, index: Array) -> State:
-    return jax.tree.map(lambda x: take(x, index), state)
 
 
 def _put(state: State, index: Array, values: State) -> State:

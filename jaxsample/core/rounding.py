@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.floats import limits
-from jaxsample.core.graph import Graph, Node, flatten
+from jaxsample.core.floats import is_float, limits
+from jaxsample.core.graph import SMOOTH, Graph, Node, flatten
 from jaxsample.core.staging import Staged
 
 TOO_NOISY = 0.25
@@ -25,7 +25,6 @@ _EXACT = {
     *("gather", "concatenate", "stack", "unstack", "split", "pad", "reduce_max", "reduce_min"),
 }
 _LEAST = {"log": 0, "log1p": -1, "sqrt": 0}
-_SMOOTH_FUNCTIONS = {"logaddexp", "log_ndtr", "xlogy", "xlog1py", "logsumexp_impl"}
 
 
 class _Rounded(NamedTuple):
@@ -74,15 +73,14 @@ def _propagate(node: Node, *inputs: Any) -> Any:
         branches = [functools.partial(_branch, b, inputs[1:]) for b in node.params["branches"]]
         return lax.switch(values[0], branches)
     if node.name in _LEAST and inputs[0].error is not None:
-        short = _LEAST[node.name] - values[0]
-        values[0] = jnp.where(
-            (short > 0) & (short <= 4 * inputs[0].error), _LEAST[node.name], values[0]
-        )
+        least = _LEAST[node.name]
+        rounded_below = (values[0] < least) & (least - values[0] <= 4 * inputs[0].error)
+        values[0] = jnp.where(rounded_below, least, values[0])
     out = node.apply(*values)
     if isinstance(out, list):
         return [_Rounded(y, _own_error(node, y)) for y in out]
     error = _own_error(node, out)
-    if not jnp.issubdtype(out.dtype, jnp.floating):
+    if not is_float(out):
         return _Rounded(out, None)
     for i, x in enumerate(inputs):
         if isinstance(x, _Rounded) and x.error is not None and x.error.dtype.kind == "f":
@@ -93,18 +91,16 @@ def _propagate(node: Node, *inputs: Any) -> Any:
 
 def _branch(jaxpr: Any, inputs: Any) -> list[_Rounded]:
     graph = flatten(jaxpr, [isinstance(x, _Rounded) for x in inputs], _is_smooth)
-    outs = [
-        y if isinstance(y, _Rounded) else _Rounded(y, None) for y in graph.run(inputs, _propagate)
-    ]
+    outs = [y if isinstance(y, _Rounded) else (y, None) for y in graph.run(inputs, _propagate)]
     return [_Rounded(y, jnp.zeros_like(y) if error is None else error) for y, error in outs]
 
 
 def _is_smooth(name: str, _: Node) -> bool:
-    return name in _SMOOTH_FUNCTIONS
+    return name in SMOOTH or name == "logsumexp_impl"
 
 
 def _own_error(node: Node, y: Array) -> Array | None:
-    if node.name in _EXACT or not jnp.issubdtype(y.dtype, jnp.floating):
+    if node.name in _EXACT or not is_float(y):
         return None
     # The steps of a loop are not looked into; their errors add up like a random walk's.
     steps = 16 * node.params.get("length", 256) if node.name in ("scan", "while") else 1

@@ -12,6 +12,8 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsample.core.record import tracers_in
+
 _retag = Primitive("retag")  # the identity, with a new type
 _retag.def_impl(lambda x, **_: x)
 mlir.register_lowering(_retag, lambda ctx, x, **_: [x])
@@ -40,8 +42,7 @@ def _mark(x: Any, axes: frozenset[Any]) -> Any:
 
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The mesh axes over which some leaf varies."""
-    tracers = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer)]
-    return frozenset().union(*(_marks(x).varying for x in tracers))
+    return frozenset().union(*(_marks(x).varying for x in tracers_in(tree)))
 
 
 def retag(x: Any, like: Any) -> Any:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample.core.floats import is_float
 from jaxsample.core.graph import Graph, Node, flatten
 from jaxsample.core.rounding import graph_of
 from jaxsample.core.staging import Staged
@@ -49,7 +50,7 @@ def _count(graph: Graph, args: Sequence[Any]) -> tuple[list[Any], Spills]:
             return out
         out = node.apply(*inputs)
         for y in out if isinstance(out, list) else [out]:
-            if jnp.issubdtype(y.dtype, jnp.floating):
+            if is_float(y):
                 counts.append(_events(node.name, [jnp.asarray(v) for v in inputs], y))
         return out
 

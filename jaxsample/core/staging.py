@@ -6,9 +6,11 @@ intervals.
 """
 
 import dataclasses
+import functools
 import math
 import threading
 import types
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,8 +22,9 @@ from jax import Array, lax
 
 from jaxsample.core import shards
 from jaxsample.core.arguments import as_arrays
+from jaxsample.core.blocks import map_in_blocks
 from jaxsample.core.floats import real
-from jaxsample.core.folding import evaluate_unfolded, hidden
+from jaxsample.core.folding import hidden, unfolded
 from jaxsample.core.identity import Same, is_data, surroundings
 from jaxsample.core.record import Record, is_concrete, static
 
@@ -36,6 +39,7 @@ class Program:
     """A jaxpr that takes the arrays and then the arguments. Equal only to itself."""
 
     jaxpr: Any
+    arguments: Any  # the shapes of what it takes, after the arrays
     result: Any  # the shapes of what it returns
     width: int  # the size of its largest intermediate array
     uses: frozenset[str]  # the names of its primitives
@@ -55,15 +59,11 @@ class Staged(Record):
 
     def map(self, points: Any, fn: Callable[[Any], Any] | None = None) -> Any:
         """`vmap` of this function, or of `fn` that calls it, in batches that bound the memory."""
-        fn = self if fn is None else fn
-        size = jax.tree.leaves(points)[0].shape[0]
-        batches = -(-size // max(_WORKSPACE // self.program.width, 1))
-        if batches <= 1:
-            return jax.vmap(fn)(points)
-        # Padding, where `lax.map` would compile a second copy for the remainder.
-        index = jnp.minimum(jnp.arange(batches * -(-size // batches)), size - 1)
-        out = lax.map(jax.vmap(fn), jax.tree.map(lambda x: x[index.reshape(batches, -1)], points))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], out)
+        return map_in_blocks(fn or self, points, max(_WORKSPACE // self.program.width, 1))
+
+    def with_arrays(self, changed: dict[int, Array]) -> "Staged":
+        """The same function, with some of its arrays replaced."""
+        return self.replace(arrays=[changed.get(i, x) for i, x in enumerate(self.arrays)])
 
     def __repr__(self) -> str:
         return f"<function of {len(self.arrays)} arrays>"
@@ -71,7 +71,12 @@ class Staged(Record):
 
 def spec(shape: tuple[int, ...] = (), dtype: Any = None) -> jax.ShapeDtypeStruct:
     """The shape of an argument; a scalar of the default float, unless told otherwise."""
-    return jax.ShapeDtypeStruct(shape, real() if dtype is None else dtype)
+    return _spec(tuple(shape), real() if dtype is None else dtype, False)
+
+
+@functools.lru_cache(1024)  # making one is a good part of the cost of an eager call
+def _spec(shape: tuple[int, ...], dtype: Any, weak: bool) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak)
 
 
 def spec_of(tree: Any, drop: int = 0) -> Any:
@@ -79,8 +84,8 @@ def spec_of(tree: Any, drop: int = 0) -> Any:
     return jax.tree.map(lambda x: spec(x.shape[drop:], x.dtype), tree)
 
 
-_cache: dict[Any, tuple[list[Same], list[Any], Program]] = {}
-_lock = threading.Lock()
+_cache: OrderedDict[Any, tuple[list[Same], list[Any], Program]] = OrderedDict()
+_lock = threading.RLock()
 
 
 def stage(call: Callable[..., Any], subject: Any, *specs: Any, options: Any = ()) -> Staged:
@@ -92,10 +97,11 @@ def stage(call: Callable[..., Any], subject: Any, *specs: Any, options: Any = ()
     leaves, tree = jax.tree.flatten(_open_method(subject))
     data = [jnp.asarray(leaf) for leaf in leaves if is_data(leaf)]
     rest = [None if is_data(leaf) else leaf for leaf in leaves]
-    data_specs = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in data]
+    data_specs = [_weak_spec(x) for x in data]
     spec_leaves, spec_tree = jax.tree.flatten(specs)
-    context = real(), jax.sharding.get_abstract_mesh()
-    key = (call, options, context, tree, spec_tree, *map(Same, rest), *data_specs, *spec_leaves)
+    context = real(), _matmul_precision(), jax.sharding.get_abstract_mesh()
+    shapes = [(x.shape, x.dtype, x.weak_type) for x in data_specs + spec_leaves]
+    key = (call, options, context, tree, spec_tree, *map(Same, rest), *shapes)
 
     def state() -> list[Same]:
         callables = [x.func for x in _partials(subject)] + rest
@@ -103,59 +109,64 @@ def stage(call: Callable[..., Any], subject: Any, *specs: Any, options: Any = ()
 
     def run(data: list[Any], *args: Any) -> Any:
         values = iter(data)
-        rebuilt = jax.tree.unflatten(
-            tree, [next(values) if leaf is None else leaf for leaf in rest]
-        )
+        rebuilt = tree.unflatten([next(values) if leaf is None else leaf for leaf in rest])
         return call(rebuilt, *args, *options)
 
-    with _lock:
-        entry = _lookup(key)
+    entry = _recall(key)
     if entry is None or entry[0] != state():
         closed_over, program = _trace(run, data_specs, specs)
         entry = state(), closed_over, program
-    if is_concrete([entry[1], [same.value for same in entry[0] if is_data(same.value)]]):
-        with _lock:
-            _lookup(key)
-            _cache[key] = entry
-            if len(_cache) > _CACHE_SIZE:
-                del _cache[next(iter(_cache))]
+        if is_concrete([closed_over, [same.value for same in entry[0] if is_data(same.value)]]):
+            _remember(key, entry)
     return Staged(entry[1] + data, entry[2])
 
 
-def _lookup(key: Any) -> Any:
-    try:
-        return _cache.pop(key, None)
-    except ValueError:  # another library keeps arrays in its pytree's structure
-        _cache.clear()
-        return None
+def _recall(key: Any) -> Any:
+    with _lock:
+        try:
+            if entry := _cache.get(key):
+                _cache.move_to_end(key)
+        except ValueError:  # another library keeps arrays in its pytree's structure
+            _cache.clear()
+            return None
+    return entry
+
+
+def _remember(key: Any, entry: Any) -> None:
+    with _lock:
+        _recall(key)
+        _cache[key] = entry
+        if len(_cache) > _CACHE_SIZE:
+            _cache.popitem(last=False)
 
 
 def _trace(run: Callable[..., Any], data_specs: list[Any], specs: Any) -> tuple[list[Any], Program]:
-    traced, result = jax.make_jaxpr(run, return_shape=True)(data_specs, *specs)
+    # By default a TPU multiplies matrices to 8 bits and a GPU to 11, and bounds assume them all.
+    with jax.default_matmul_precision(_matmul_precision()):
+        traced, result = jax.make_jaxpr(run, return_shape=True)(data_specs, *specs)
     closed_over = list(traced.consts)
 
-    def opened(consts: list[Any], *args: Any) -> Any:
+    def opened(consts: list[Any], data: list[Any], args: list[Any]) -> Any:
         consts = [shards.retag(x, like) for x, like in zip(consts, closed_over, strict=True)]
-        return shards.forget(
-            evaluate_unfolded(
-                traced.jaxpr,
-                hidden(consts),
-                *hidden(list(args[: len(data_specs)])),
-                *args[len(data_specs) :],
-            )
-        )
+        out = jax.core.eval_jaxpr(unfolded(traced.jaxpr), hidden(consts), *hidden(data), *args)
+        return shards.forget(out)
 
-    const_specs = [
-        jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
-        for t in map(jax.typeof, closed_over)
-    ]
-    jaxpr = jax.make_jaxpr(opened)(const_specs, *jax.tree.leaves((data_specs, specs)))
+    const_specs = [_weak_spec(jax.typeof(x)) for x in closed_over]
+    jaxpr = jax.make_jaxpr(opened)(const_specs, data_specs, jax.tree.leaves(specs))
     with jax.ensure_compile_time_eval():
         arrays = [x if isinstance(x, jax.Array) else jnp.array(x) for x in closed_over]
     equations = list(_equations(jaxpr.jaxpr))
     width = max([1] + [math.prod(v.aval.shape) for eqn in equations for v in eqn.outvars])
     uses = frozenset(eqn.primitive.name for eqn in equations)
-    return arrays, Program(jaxpr, spec_of(result), width, uses)
+    return arrays, Program(jaxpr, specs, spec_of(result), width, uses)
+
+
+def _matmul_precision() -> Any:
+    return jax.default_matmul_precision.value or "highest"
+
+
+def _weak_spec(x: Any) -> jax.ShapeDtypeStruct:
+    return _spec(x.shape, x.dtype, x.weak_type)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:
@@ -198,15 +209,15 @@ def stage_scalar(fn: Any, point: Any, name: str = "logdensity") -> Staged:
 
 
 def _call_for_arrays(fn: Any, *args: Any) -> Any:
-    return as_arrays(_traced(fn, *args), f"the result of {args[-1]}")
+    return as_arrays(traceably(fn, *args[:-1], name=args[-1]), f"the result of {args[-1]}")
 
 
 def _call_for_scalar(fn: Any, x: Any, name: str) -> Array:
-    return one_float(_traced(fn, x, name), name)
+    return one_float(traceably(fn, x, name=name), name)
 
 
-def _traced(fn: Any, *args_and_name: Any) -> Any:
-    *args, name = args_and_name
+def traceably(fn: Any, *args: Any, name: str) -> Any:
+    """`fn(*args)`, with a plain message if JAX cannot trace it."""
     try:
         return fn(*args)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

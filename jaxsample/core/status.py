@@ -118,6 +118,8 @@ def check(info: Any) -> None:
 
 
 def reports_in(tree: Any) -> list[Report]:
+    if isinstance(tree, Report):
+        return [tree]
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Report))
     return [leaf for leaf in leaves if isinstance(leaf, Report)]
 
@@ -148,7 +150,15 @@ class Failure(NamedTuple):
     status: Array
     point: Any
 
-    def unless_failed(self, status: Array, point: Any) -> "Failure":
+    @staticmethod
+    def of(report: Any) -> "Failure":
+        return Failure(report.status, report.point)
+
+    def or_if(self, failed: Any, status: Status, point: Any) -> "Failure":
+        """This failure if it is one, or else the given one if `failed`."""
+        return self.or_else(first_failure((failed, status)), point)
+
+    def or_else(self, status: Array, point: Any) -> "Failure":
         """This failure if it is one, or else the given one."""
         failed, point = self.status != 0, only_if(status != 0, point)
         return jax.tree.map(lambda a, b: jnp.where(failed, a, b), self, Failure(status, point))
@@ -189,5 +199,5 @@ def only_if(keep: Array, values: Any) -> Any:
 def raise_if_failed(info: Any, throw: bool) -> None:
     """`check`, where that was asked for and the status can be read."""
     for report in reports_in(info):
-        if throw and is_concrete(report.status):
-            check(report)
+        if throw and is_concrete(report.status) and (codes := np.asarray(report.status)).any():
+            raise _error(report, codes)

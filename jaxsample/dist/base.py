@@ -65,11 +65,7 @@ class Family(Record):
         rank = max(x.ndim, len(self._batch_shape()))
 
         def raised(a: Any) -> Array:
-            return (
-                jnp.asarray(a).reshape((1,) * (rank - a.ndim) + a.shape)
-                if a.ndim
-                else jnp.asarray(a)
-            )
+            return jnp.array(a, ndmin=rank if a.ndim else 0, copy=None)
 
         return self.replace(**{name: raised(a) for name, a in vars(self).items()}), raised(x)
 
@@ -88,9 +84,8 @@ class Family(Record):
     def _icdf(self, u: Array) -> Array:
         shape = np.broadcast_shapes(u.shape, self._batch_shape())
         lower, upper = self.support
-        return jnp.where(
-            u == 0, lower, jnp.where(u == 1, upper, quantile_of(self, jnp.broadcast_to(u, shape)))
-        )
+        inside = quantile_of(self, jnp.broadcast_to(u, shape))
+        return jnp.where(u == 0, lower, jnp.where(u == 1, upper, inside))
 
 
 def positive(x: Any) -> Any:

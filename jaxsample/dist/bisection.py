@@ -15,11 +15,9 @@ from jaxsample.core.status import only_if
 
 def at_each(function: Staged, x: Array) -> Array:
     """A function of one scalar, or of arrays like `x`, at each element."""
-    return (
-        function(x)
-        if function.program.result.shape == x.shape
-        else function.map(x.ravel()).reshape(x.shape)
-    )
+    if function.program.result.shape == x.shape:
+        return function(x)
+    return function.map(x.ravel()).reshape(x.shape)
 
 
 @compiled

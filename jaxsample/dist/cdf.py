@@ -76,11 +76,8 @@ class Inverted(Report):
         return jnp.log(jax.jvp(self.cdf, (x,), (jnp.ones_like(x),))[1])
 
     def _truncated(self, lower: Array, upper: Array, throw: bool) -> "Inverted":
-        start = self.cdf(
-            lower
-            + stopped(step(stopped(lower), -1) - lower) * jnp.isfinite(lower).astype(lower.dtype)
-        )
-        start = jnp.where(jnp.isinf(lower), 0, start)
+        one_float = stopped(jnp.where(jnp.isinf(lower), 0, lower - step(stopped(lower), -1)))
+        start = jnp.where(jnp.isinf(lower), 0, self.cdf(lower - one_float))
         mass = self.cdf(upper) - start
         cdf = jax.tree_util.Partial(_rescaled, self, start, mass)
         dist = from_cdf(cdf, domain=(lower, upper), throw=False)

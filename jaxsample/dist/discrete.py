@@ -15,7 +15,7 @@ from jaxsample.core.compiled import compiled, refusing_gradient, stopped
 from jaxsample.core.floats import limits, real, step
 from jaxsample.core.reductions import take
 from jaxsample.core.staging import one_float, spec, stage
-from jaxsample.core.status import Failure, Report, Status, first_failure, only_if, raise_if_failed
+from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
 from jaxsample.core.weights import Alias, cumulate, relative_weights
 from jaxsample.dist.numeric import Numeric, alias_of, draw_from_table
 from jaxsample.envelope.cells import warn_if_uncertified
@@ -39,7 +39,8 @@ def from_weights(
         throw: Whether a failure raises, where it can.
 
     Raises:
-        SamplingError: `BAD_PARAMETER` for a negative, infinite or NaN weight; `NO_MASS`.
+        SamplingError: `BAD_PARAMETER` for a negative, infinite or NaN weight; `NO_MASS`;
+            `PRECISION_LOSS` if the weights have begun to underflow.
 
     >>> die = js.dist.from_weights([1, 0, 3], values=[10, 20, 30])
     >>> print(die.cdf(25))
@@ -93,6 +94,7 @@ class Weighted(Report):
     _messages: ClassVar = {
         Status.BAD_PARAMETER: "a weight is negative, infinite or NaN.",
         Status.NO_MASS: "every weight is zero. Pass log_weights= if they have underflowed.",
+        Status.PRECISION_LOSS: "some weights are too small for the floats. Pass log_weights=.",
     }
 
     @property
@@ -138,7 +140,7 @@ class Weighted(Report):
     def _rows(self, index: Array) -> Any:
         if self.values is None:
             return only_if(self.status == 0, index.astype(int))
-        rows = jax.tree.map(lambda leaf: take(leaf, index), self.values)
+        rows = take(self.values, index)
         # Moving a value moves its draws; moving a weight does not, and must not pass for zero.
         rows = refusing_gradient("A draw from weights", _REMEDY, rows, self.log_probs)
         return only_if(self.status == 0, rows)
@@ -232,9 +234,7 @@ def _at_integer(logpmf: Any, x: Array, floor: bool) -> Array:
 def _within_integers(table: Quantiles) -> Quantiles:
     size = jnp.maximum(jnp.abs(table.lower), jnp.abs(table.upper))
     beyond = jnp.sum(jnp.where(size > float(jnp.iinfo(jnp.result_type(int)).max), table.mass, 0))
-    status, point = Failure(table.status, table.point).unless_failed(
-        first_failure((beyond > 1e-6, Status.PRECISION_LOSS)), jnp.nan * beyond
-    )
+    status, point = Failure.of(table).or_if(beyond > 1e-6, Status.PRECISION_LOSS, jnp.nan * beyond)
     return table.replace(status=status, point=point)
 
 

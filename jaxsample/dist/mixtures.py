@@ -111,9 +111,8 @@ def _mix(
     if len({x.dtype for x in draws}) > 1:
         draws = [x.astype(real()) for x in draws]
     which = jax.lax.broadcast_in_dim(index, draws[0].shape, tuple(range(len(shape))))
-    return only_if(
-        choice.status == 0, jax.lax.select_n(jnp.maximum(which, 0).astype(jnp.int32), *draws)
-    ), index
+    mixed = jax.lax.select_n(jnp.maximum(which, 0).astype(jnp.int32), *draws)
+    return only_if(choice.status == 0, mixed), index
 
 
 @compiled

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
-from jaxsample.core.bits import Stream, to_uniform
+from jaxsample.core.bits import Stream, last_byte, to_uniform
 from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.floats import halfway, limits
 from jaxsample.core.reductions import take
@@ -78,10 +78,7 @@ def draw_from_table(key: Array, table: Quantiles, alias: Alias, *, shape: tuple[
         first, second = stream.words(0, (count,))
         if limits().bits == 64:
             return table.place(alias.index(first, to_uniform(second)), stream.uniform(1, (count,)))
-        # float32 has no use for the second word's last byte, which extends the first word.
-        return table.place(
-            alias.index(first, to_uniform(second << 24 | 1 << 23)), to_uniform(second)
-        )
+        return table.place(alias.index(first, to_uniform(last_byte(second))), to_uniform(second))
 
     return Stream.of(key).fill(draw, shape)
 

@@ -14,12 +14,9 @@ from jaxsample.core.record import Record
 
 def log_prob_anywhere(dist: Any, x: Array) -> Array:
     value = log_prob_of(dist, x)
-    # Other libraries may give NaN outside the support. A bad parameter of ours stays NaN.
-    return (
-        value
-        if isinstance(dist, Record)
-        else jnp.where(jnp.isnan(value) & jnp.all(x == x), -jnp.inf, value)
-    )
+    if isinstance(dist, Record):  # a bad parameter of ours stays NaN
+        return value
+    return jnp.where(jnp.isnan(value) & jnp.all(x == x), -jnp.inf, value)
 
 
 def cdf_anywhere(dist: Any, x: Array) -> Array:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsample.core.bits import Stream
+from jaxsample.core.floats import is_float
 from jaxsample.core.ratio import Ratio
 from jaxsample.core.retry import choose
 from jaxsample.core.staging import Staged
@@ -23,11 +24,7 @@ def climb(ratio: Ratio, sampler: Staged) -> tuple[Any, Array, Array]:
     points = sampler(Stream(jnp.uint32(0), jnp.uint32(0)), jnp.uint32(0))
     values = ratio.map(points, ratio.log)
     leaves, tree = jax.tree.flatten(points)
-    real = [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves]
-    spreads = [
-        jnp.median(jnp.abs(x - x[::-1]), axis=0) if r else None
-        for x, r in zip(leaves, real, strict=True)
-    ]
+    spreads = [jnp.median(jnp.abs(x - x[::-1]), axis=0) if is_float(x) else None for x in leaves]
 
     def moved(start: list[Array], offsets: list[Array]) -> Any:
         """Offsets are in units of the proposal's spread. Integers stay as they were drawn."""
@@ -55,11 +52,8 @@ def climb(ratio: Ratio, sampler: Staged) -> tuple[Any, Array, Array]:
         offsets = [jnp.zeros(x.shape, values.dtype) for x in start]
         state = offsets, height(offsets), [z + 0.1 for z in offsets]
         offsets, value, _ = lax.fori_loop(0, _STEPS, advance, state)
-        return (
-            moved(start, offsets),
-            value,
-            jnp.max(jnp.array([jnp.max(jnp.abs(z)) for z in offsets])),
-        )
+        distance = jnp.max(jnp.abs(ravel_pytree(offsets)[0]))
+        return moved(start, offsets), value, distance
 
     _, chosen = lax.top_k(jnp.where(jnp.isnan(values), jnp.inf, values), _CLIMBERS)
     ends, heights, distances = ratio.map([leaf[chosen] for leaf in leaves], ascend)
@@ -67,13 +61,11 @@ def climb(ratio: Ratio, sampler: Staged) -> tuple[Any, Array, Array]:
     argmax, height = jax.tree.map(lambda a: a[best], (ends, heights))
     gain = height - values[chosen[0]]
     at_rim = jnp.any(jnp.array([jnp.any(jnp.abs(x) < 1e-20) for x in jax.tree.leaves(argmax)]))
+    ran_away = (gain > 5) & ((distances[best] > 1e4) | at_rim)
     status = first_failure(
         (jnp.isnan(height), Status.NAN_DENSITY),
         (height == -jnp.inf, Status.NO_MASS),
-        (
-            (height == jnp.inf) | ((gain > 5) & ((distances[best] > 1e4) | at_rim)),
-            Status.UNBOUNDED_RATIO,
-        ),
+        ((height == jnp.inf) | ran_away, Status.UNBOUNDED_RATIO),
     )
     return argmax, height, status
 

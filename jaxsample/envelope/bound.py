@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxsample.core.arguments import Domain, as_scalar
 from jaxsample.core.compiled import compiled, stopped
-from jaxsample.core.floats import halfway, limits, ordinal, step, within_floats
-from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
+from jaxsample.core.floats import halfway, limits, log_count, step, within_floats
+from jaxsample.core.proposal import ProposalLike, stage_sampler
 from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import Record
 from jaxsample.core.retry import choose
@@ -106,7 +106,7 @@ def find_bound(
 
 def bound_of(ratio: Ratio, proposal: Any, tolerance: float = TOLERANCE) -> Bound:
     """`find_bound` on staged arguments."""
-    point = point_of(proposal)
+    point = ratio.point
     plain = isinstance(point, jax.ShapeDtypeStruct) and point.dtype == limits().dtype
     small = plain and point.ndim <= 1 and point.size <= MAX_DIMENSION
     if small and warn_if_uncertified(ratio.target, ratio.proposal):
@@ -211,13 +211,10 @@ def _measure(ratio: Ratio, lower: Array, upper: Array) -> Any:
     target, proposal = (enclose(fn, lower, upper) for fn in (ratio.target, ratio.proposal))
     bounds = tighten(target - proposal, lower, upper, lambda x: _value(ratio, x))
     sure = jnp.where(jnp.isnan(bounds.values), -jnp.inf, bounds.values - 4 * bounds.errors)
-    seen, point = (
-        jnp.where(sure[0] >= sure[1], pair[0], pair[1]) for pair in (sure, bounds.points)
-    )
+    seen, point = choose(sure[0] >= sure[1], *zip(sure, bounds.points, strict=True))
     targets, proposals = (jax.vmap(fn)(bounds.points) for fn in (ratio.target, ratio.proposal))
 
-    ranks = (ordinal(upper) // 2 - ordinal(lower) // 2).astype(lower.dtype)
-    depth = -jnp.log1p(jnp.max(ranks))
+    depth = -jnp.max(log_count(lower, upper))
     # Outside the proposal's support a NaN is no error, but it takes a look to rule out an island.
     outside = ~jnp.any(proposals > -jnp.inf) & (seen == -jnp.inf)
     outside &= -depth < (limits().bits - 8) * math.log(2)
@@ -247,13 +244,13 @@ def _box_cut(a: Array, b: Array) -> Array:
     return jnp.where(far > 16 * jnp.where(a * b < 0, 1, jnp.maximum(near, 1)), cut, a / 2 + b / 2)
 
 
-def _plan(cells: Cells, news: Any, real: Array, memo: _Memo, tolerance: float) -> Plan:
+def _plan(cells: Cells, news: Any, valid: Array, memo: _Memo, tolerance: float) -> Plan:
     status, points, seen, grains = news
-    index = jnp.argmax(jnp.where(real, seen, -jnp.inf))
-    better = real[index] & (seen[index] > memo.best)
+    index = jnp.argmax(jnp.where(valid, seen, -jnp.inf))
+    better = valid[index] & (seen[index] > memo.best)
     best, argmax = choose(better, (seen[index], points[index]), (memo.best, memo.argmax))
-    log_grain = jnp.maximum(memo.log_grain, jnp.max(jnp.where(real, grains, -jnp.inf)))
-    failure = memo.failure.unless_failed(*worst(jnp.where(real, status, 0), points))
+    log_grain = jnp.maximum(memo.log_grain, jnp.max(jnp.where(valid, grains, -jnp.inf)))
+    failure = memo.failure.or_else(*worst(jnp.where(valid, status, 0), points))
 
     facts = cells.facts
     # Far out, two equal tails cancel only in ever smaller cells, and at last not at all. Where the
@@ -276,12 +273,9 @@ def _plan(cells: Cells, news: Any, real: Array, memo: _Memo, tolerance: float) -
 @compiled
 def _branch(ratio: Ratio, *, event: tuple[int, ...], tolerance: float) -> Bound:
     ends = ratio.domain or (-jnp.inf, jnp.inf)
-    lower, upper = domain = tuple(jnp.full(event, end, limits().dtype) for end in ends)  # type: ignore[assignment]
-    first = (
-        (step(lower, 1)[None], step(upper, -1)[None])
-        if event
-        else kept_range(ratio.target, (lower, upper))
-    )
+    lower, upper = (jnp.full(event, end, limits().dtype) for end in ends)
+    domain = lower, upper
+    first = kept_range(ratio.target, domain)
     nowhere, nothing = jnp.full_like(lower, jnp.nan), jnp.full((), -jnp.inf, lower.dtype)
     failure = Failure(first_failure((~jnp.all(lower < upper), Status.BAD_PARAMETER)), nowhere)
     size = 2**14 if event else 2**11
@@ -300,12 +294,8 @@ def _branch(ratio: Ratio, *, event: tuple[int, ...], tolerance: float) -> Bound:
     # If room ran out with the proof far from done, the best point is the more useful answer.
     certified = bound < reached + 1
     bound = jnp.where(certified, jnp.maximum(bound, reached), reached + TOLERANCE)
-    status, point = memo.failure.unless_failed(
-        first_failure(
-            (memo.best == -jnp.inf, Status.NO_MASS), (reached == jnp.inf, Status.UNBOUNDED_RATIO)
-        ),
-        memo.argmax,
-    )
+    failure = memo.failure.or_if(memo.best == -jnp.inf, Status.NO_MASS, memo.argmax)
+    status, point = failure.or_if(reached == jnp.inf, Status.UNBOUNDED_RATIO, memo.argmax)
     return _report(bound, memo.argmax, log_ratio, certified, status, point)
 
 

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.core.arguments import Domain
-from jaxsample.core.floats import from_ordinal, halfway, ordinal, step
+from jaxsample.core.floats import from_ordinal, halfway, log_count, ordinal, step
 from jaxsample.core.reductions import ascending, take
+from jaxsample.core.retry import choose
 from jaxsample.core.rounding import TOO_NOISY, value_and_error
 from jaxsample.core.staging import Program, Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure, worst
@@ -126,11 +127,9 @@ def build(
     usable = jnp.all(domain[0] < domain[1])
     if boxes:
         usable &= jnp.all(jnp.isfinite(domain[1] - domain[0]))
-        lower, upper = step(domain[0], 1)[None], step(domain[1], -1)[None]
-    else:
-        lower, upper = kept_range(logdensity, domain)
-        if lattice is None:
-            lower, upper = evenly(lower, upper, batch)
+    lower, upper = kept_range(logdensity, domain)
+    if not boxes and lattice is None:
+        lower, upper = evenly(lower, upper, batch)
 
     def measure(lower: Array, upper: Array) -> Any:
         return logdensity.map(
@@ -138,8 +137,8 @@ def build(
             lambda c: _measure(logdensity, c[0], c[1], domain, certified, doubt, lattice),
         )
 
-    def plan(cells: Cells, news: Any, real: Array, memo: _Memo) -> Plan:
-        return _plan(cells, _noted(memo, news, real), effort, certified)
+    def plan(cells: Cells, news: Any, valid: Array, memo: _Memo) -> Plan:
+        return _plan(cells, _noted(memo, news, valid), effort, certified)
 
     nowhere, nothing = jnp.full_like(domain[0], jnp.nan), jnp.full((), -jnp.inf, lower.dtype)
     failure = Failure(first_failure((~usable, Status.BAD_PARAMETER)), nowhere)
@@ -168,10 +167,8 @@ def _measure(
         ends = jnp.floor(lower), jnp.floor(upper)
         bounds = tighten(enclose(lattice, *ends), *ends, lambda x: (lattice(x), evaluate(x)[1]))
     values, points = bounds.values, bounds.points
-    top = values[0] >= values[1]
-    value, point, error = (
-        jnp.where(top, pair[0], pair[1]) for pair in (values, points, bounds.errors)
-    )
+    both = zip(values, points, bounds.errors, strict=True)
+    value, point, error = choose(values[0] >= values[1], *both)
 
     # A few floats with no value, such as a pole or 0 / 0, have no mass. More of them are a failure.
     far, dropped = past_the_rim(lower, upper, values, bounds.hi)
@@ -217,24 +214,20 @@ def _searched(lower: Array, upper: Array, evaluate: Any) -> Bounds:
     points = jnp.clip(points, lower[None], upper[None])
     values, errors = jax.vmap(evaluate)(points)
     ranked = jnp.where(jnp.isnan(values), -jnp.inf, values)
-    ends = jnp.stack(
-        [jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values)), jnp.argmin(ranked)]
-    )
+    ends = jnp.stack([jnp.argmax(ranked), jnp.argmin(ranked)])
     high, low = ranked[ends]
     margin = jnp.where(high > -jnp.inf, jnp.minimum(high - low, 10) / 2 + 2 * errors[ends[0]], 0)
     hi = jnp.where(jnp.any(jnp.isnan(values)), jnp.inf, high + margin)
     return Bounds(low - margin, hi, points[ends], values[ends], errors[ends], lower * jnp.nan)
 
 
-def _noted(memo: _Memo, news: Any, real: Array) -> _Memo:
+def _noted(memo: _Memo, news: Any, valid: Array) -> _Memo:
     status, points, values, grains = news
-    best = jnp.argmax(jnp.where(real, grains, -jnp.inf))
-    better = real[best] & (grains[best] > memo.log_grain)
+    best = jnp.argmax(jnp.where(valid, grains, -jnp.inf))
+    better = valid[best] & (grains[best] > memo.log_grain)
     seen = grains[best], (points[best], values[best])
-    log_grain, witness = jax.tree.map(
-        lambda new, old: jnp.where(better, new, old), seen, (memo.log_grain, memo.witness)
-    )
-    failure = memo.failure.unless_failed(*worst(jnp.where(real, status, 0), points))
+    log_grain, witness = choose(better, seen, (memo.log_grain, memo.witness))
+    failure = memo.failure.or_else(*worst(jnp.where(valid, status, 0), points))
     return _Memo(failure, log_grain, witness, memo.rounds + 1)
 
 
@@ -258,13 +251,8 @@ def _plan(cells: Cells, memo: _Memo, effort: Effort, certified: bool) -> Plan:
     if not certified:  # nothing can be ruled out before the whole domain has been looked over
         opening = memo.rounds < 24
         live, wanted = jnp.where(opening, cells.live, live), wanted | opening
-        spread = jnp.sum(
-            jnp.log1p(
-                (ordinal(cells.upper) // 2 - ordinal(cells.lower) // 2).astype(score.dtype)
-            ).reshape(score.size, -1),
-            axis=1,
-        )
-        score = jnp.where(opening, spread if cells.lower.ndim == 1 else facts.log_volume, score)
+        size = log_count(cells.lower, cells.upper) if cells.lower.ndim == 1 else facts.log_volume
+        score = jnp.where(opening, size, score)
     splits = jnp.any((cells.lower < cells.upper).reshape(score.size, -1), axis=1)
     go = live & wanted & splits & (memo.failure.status == 0)
     return Plan(live, jnp.where(go, score, -jnp.inf), memo)
@@ -274,8 +262,7 @@ def _finish(
     logdensity: Staged, cells: Cells, memo: _Memo, domain: Domain, atoms: int, certified: bool
 ) -> Envelope:
     if atoms:
-        order = ascending(cells.lower, cells.live)
-        cells = jax.tree.map(lambda a: take(a, order), cells)
+        cells = take(cells, ascending(cells.lower, cells.live))
     facts = cells.facts
     log_hat, log_squeeze = (jnp.where(cells.live, a, -jnp.inf) for a in facts[:2])
     log_mass = jnp.where(cells.live, log_hat + facts.log_volume, -jnp.inf)
@@ -284,40 +271,26 @@ def _finish(
     log_total = jnp.max(log_mass) + jnp.log(jnp.sum(masses))
     unseen, hidden = memo.log_grain == -jnp.inf, jnp.any(cells.live) & (not atoms)
     empty = first_failure((unseen & hidden, Status.OUT_OF_TRIALS), (unseen, Status.NO_MASS))
-    failure = memo.failure.unless_failed(empty, memo.failure.point)
+    failure = memo.failure.or_else(empty, memo.failure.point)
 
     noisy = jnp.sum(jnp.where(facts.error > TOO_NOISY, masses, 0)) > jnp.sum(masses) / 10
     grainy = memo.log_grain >= log_total + math.log(0.25)
     powers = jnp.zeros(0, masses.dtype)
     if atoms:
-        log_least = jnp.maximum(
-            memo.log_grain, log_total + jnp.log(jnp.nan_to_num(pieces.efficiency()))
-        )
-        log_least = jnp.where(jnp.isnan(log_least), memo.log_grain, log_least)
+        log_least = jnp.fmax(memo.log_grain, log_total + jnp.log(pieces.efficiency()))
         poles, powers, lost = settle_edges(logdensity, pieces, domain, log_least, atoms)
-        failure = failure.unless_failed(*lost)
+        failure = failure.or_else(*lost)
         grainy &= jnp.max(poles.log_mass) < memo.log_grain
         pieces = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), pieces, poles)
     else:  # a box has no atoms, so the mass beside a pole would be lost
         thin = jnp.any(cells.lower == cells.upper, axis=1)
         grainy |= jnp.sum(jnp.where(thin, masses, 0)) > jnp.sum(masses) / 1000
-    status, point = failure.unless_failed(
-        first_failure(
-            (noisy | grainy, Status.PRECISION_LOSS),
-            (~jnp.isfinite(log_total), Status.OUT_OF_TRIALS),
-        ),
-        memo.witness[0],
-    )
+    failure = failure.or_if(noisy | grainy, Status.PRECISION_LOSS, memo.witness[0])
+    status, point = failure.or_if(~jnp.isfinite(log_total), Status.OUT_OF_TRIALS, memo.witness[0])
     efficiency = pieces.efficiency()
     if not certified:  # with no squeeze, every draw is checked against the hat
         pieces = pieces.replace(log_squeeze=jnp.full_like(pieces.log_hat, -jnp.inf))
+    proved = jnp.bool(certified)
     return Envelope(
-        pieces,
-        domain,
-        efficiency,
-        jnp.bool(certified),
-        memo.witness,
-        powers,
-        status=status,
-        point=point,
+        pieces, domain, efficiency, proved, memo.witness, powers, status=status, point=point
     )

@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 
 from jaxsample.core.floats import limits
 from jaxsample.core.staging import Staged
+from jaxsample.random.numerics import polynomial
 
 
 class Fit(NamedTuple):
@@ -33,7 +34,7 @@ def degree() -> int:
 
 def curve(bend: Any, v: Any) -> Any:
     """A polynomial that is exactly 0 at 0 and 1 at 1."""
-    return v + v * (1 - v) * functools.reduce(lambda q, c: q * v + c, bend[::-1])
+    return v + v * (1 - v) * polynomial(bend, v)
 
 
 def uncurve(bend: Any, t: Array) -> Array:

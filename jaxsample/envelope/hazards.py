@@ -55,12 +55,10 @@ def _has_valley(table: Quantiles) -> Array:
     beyond = jnp.minimum(table.below[:-1], table.above)
     reach = jnp.maximum(jnp.abs(table.lower - middle), third - first)
     sparse = (beyond > 1e-6) & (table.mass * reach < 1e-3 * beyond * table.width)
-    gap = ~jax.vmap(few_floats)(table.upper[:-1], table.lower[1:]) & (
-        table.lower[1:] - table.upper[:-1] > 1e-9 * (third - first)
-    )
-    return jnp.any(sparse) | jnp.any(
-        gap & (jnp.minimum(table.below[1:-1], table.above[:-1]) > 1e-6)
-    )
+    ends, starts = table.upper[:-1], table.lower[1:]
+    gap = ~jax.vmap(few_floats)(ends, starts) & (starts - ends > 1e-9 * (third - first))
+    inner = jnp.minimum(table.below[1:-1], table.above[:-1]) > 1e-6
+    return jnp.any(sparse) | jnp.any(gap & inner)
 
 
 def _has_jump(table: Quantiles, logdensity: Staged, domain: Domain) -> Array:
@@ -82,11 +80,10 @@ def _has_jump(table: Quantiles, logdensity: Staged, domain: Domain) -> Array:
         a, b = lax.fori_loop(0, limits().bits, halve, (a, b))
         values = jax.vmap(logdensity)(jnp.stack([a, b]))
         size = jnp.ptp(jnp.exp(values - table.log_normalizer)) * (third - first)
-        real = jnp.ptp(values) > 1e-4 + 8 * rounding_error(logdensity, a)
+        beyond_rounding = jnp.ptp(values) > 1e-4 + 8 * rounding_error(logdensity, a)
         # The support may start at 0 with a pole, but a jump there has not moved.
-        return (
-            undecided(a, b) & real & (size > 1e-4) & ~(jnp.max(values) - table.log_normalizer > 40)
-        )
+        pole = jnp.max(values) - table.log_normalizer > 40
+        return undecided(a, b) & beyond_rounding & (size > 1e-4) & ~pole
 
     return jnp.any((table.mass > 0) & logdensity.map((table.lower, table.upper), jump))
 
@@ -97,12 +94,8 @@ def _pole_moves(table: Quantiles, logdensity: Staged, moving: tuple[bool, ...]) 
     is_pole = (table.power[atoms] > 0) & (table.power[atoms] < 0.98) & (table.mass[atoms] > 0)
 
     def size(x: Array) -> Array:
-        def at(changed: dict[int, Array]) -> Array:
-            return logdensity.replace(
-                arrays=[changed.get(i, a) for i, a in enumerate(logdensity.arrays)]
-            )(x)
-
-        slopes = jax.grad(at)({i: a for i, a in enumerate(logdensity.arrays) if moving[i]})
+        arrays = {i: a for i, a in enumerate(logdensity.arrays) if moving[i]}
+        slopes = jax.grad(lambda arrays: logdensity.with_arrays(arrays)(x))(arrays)
         return jnp.asarray(sum(jnp.sum(jnp.abs(g)).astype(x.dtype) for g in slopes.values()))
 
     x = table.lower[atoms]

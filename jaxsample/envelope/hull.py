@@ -60,7 +60,7 @@ class Hull(Report):
     @property
     def pieces(self) -> Pieces:
         """One piece for each tangent, between its crossings with its neighbours."""
-        left, right = (jax.tree.map(lambda a, s=s: a[s], self.tangents) for s in _NEIGHBOURS)
+        left, right = neighbours(self.tangents)
         cross = crossing(left, right)
         ends = jnp.concatenate([self.lower[None], cross, self.upper[None]])
         pieces = under(self.tangents, ends[:-1], ends[1:])
@@ -77,7 +77,9 @@ class Hull(Report):
         return super()._shown() | {"size": str(self.size)}
 
 
-_NEIGHBOURS = slice(None, -1), slice(1, None)
+def neighbours(points: Tangent) -> tuple[Tangent, Tangent]:
+    """All but the last, and all but the first."""
+    return Tangent(*(a[:-1] for a in points)), Tangent(*(a[1:] for a in points))
 
 
 def crossing(left: Tangent, right: Tangent) -> Array:
@@ -119,7 +121,7 @@ def _placed(pieces: Pieces, size: int) -> Array:
     target = (jnp.arange(size, dtype=score.dtype) + 0.5) * (reached[-1] / size)
     cell = jnp.searchsorted(reached, target, method="compare_all")
     to_come = jnp.clip((take(reached, cell) - target) / take(score, cell), 1e-3, 1 - 1e-3)
-    piece = pieces.at(cell)
+    piece = take(pieces, cell)
     assert piece.slope is not None
     # The cube root of an exponential hat is the same hat with a third of the slope.
     flatter = piece.replace(slope=piece.slope / 3)
@@ -135,7 +137,7 @@ def _through(logdensity: Staged, hull: Hull, x: Array) -> Hull:
     live = new.value > jnp.max(hull.tangents.value) - negligible_drop()
     first, last = jnp.argmax(live), x.size - 1 - jnp.argmax(live[::-1])
     inner = (first <= index) & (index <= last)
-    before = jax.tree.map(lambda a: take(a, index - 1), new)
+    before = take(new, index - 1)
     convex = contradicts(before, new, error + take(error, index - 1))
     status = first_failure(
         (jnp.isnan(new.value), Status.NAN_DENSITY),
@@ -143,7 +145,7 @@ def _through(logdensity: Staged, hull: Hull, x: Array) -> Hull:
     )
     status, point = worst(status, x)
     return Hull(
-        jax.tree.map(lambda a: take(a, jnp.clip(index, first, last)), new),
+        take(new, jnp.clip(index, first, last)),
         jnp.where(first > 0, take(x, first - 1), hull.lower),
         jnp.where(last < x.size - 1, take(x, last + 1), hull.upper),
         status=status,

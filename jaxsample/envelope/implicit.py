@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsample.core.arguments import Domain
-from jaxsample.core.compiled import canonical, compiled, without_gradient
+from jaxsample.core.compiled import canonical, compiled, moves, nan_if, without_gradient
 from jaxsample.core.floats import limits, step
 from jaxsample.core.record import Record, is_concrete
 from jaxsample.core.reductions import take
@@ -41,16 +41,14 @@ class Motion(Record):
     logdensity: Staged
     domain: Domain
     arrays: list[Array | None]  # the tangents of the density's arrays; `None` is zero
-    ends: tuple[Array | None, Array | None]
+    ends: list[Array | None]
 
     def score(self, x: Array) -> Array:
         """The derivative of the unnormalised log-density at fixed points."""
         moving = {i: t for i, t in enumerate(self.arrays) if t is not None}
 
         def at(changed: dict[int, Array]) -> Array:
-            fn = self.logdensity.replace(
-                arrays=[changed.get(i, a) for i, a in enumerate(self.logdensity.arrays)]
-            )
+            fn = self.logdensity.with_arrays(changed)
             return fn.map(x.ravel(), jax.checkpoint(fn)).reshape(x.shape)
 
         return jax.jvp(at, ({i: self.logdensity.arrays[i] for i in moving},), (moving,))[1]
@@ -68,13 +66,10 @@ class Motion(Record):
         atom, here = (table.power > 0) & (table.mass > 0), x[:, 0]
         inward = jnp.where(jnp.roll(table.lower, -1) == table.lower, 1, -1).astype(int)
         inward = jnp.where(jnp.roll(table.upper, 1) == table.upper, -1, inward)
-        further = jnp.where(
-            jnp.abs(here) < 1e-12, here * LEVER, step(here, (int(LEVER) - 1) * inward)
-        )
+        at_zero = jnp.abs(here) < 1e-12
+        further = jnp.where(at_zero, here * LEVER, step(here, (int(LEVER) - 1) * inward))
         score = self.score(jnp.column_stack([x, jnp.where(atom, further, here)]))
-        _, slope = with_slope(
-            lambda p: log_lacking(p, jnp.abs(here) < 1e-12), jnp.where(atom, table.power, 1)
-        )
+        _, slope = with_slope(lambda p: log_lacking(p, at_zero), jnp.where(atom, table.power, 1))
         lever = jnp.where(atom, -slope / math.log(LEVER), 0)
         return x, weights, score[:, :-1] + (lever * (score[:, 0] - score[:, -1]))[:, None]
 
@@ -84,9 +79,8 @@ class Motion(Record):
         for end, tangent, inward in zip(self.domain, self.ends, (1, -1), strict=True):
             density = self.density(step(end, inward))
             counts = jnp.isfinite(end) & jnp.isfinite(density) & (density > 0)
-            flow = (
-                0 * safe if tangent is None else -inward * jnp.where(counts, density, 0) * tangent
-            )
+            rate = -inward * jnp.where(counts, density, 0)
+            flow = 0 * safe if tangent is None else rate * tangent
             flows.append((jnp.where(counts, step(end, inward), safe), flow))
         return flows
 
@@ -158,20 +152,16 @@ def _attach(
 def _attach_jvp(rule: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
     value, logdensity, domain, table, args = primals
 
-    def real(t: Any) -> Any:
-        return None if isinstance(t, SymbolicZero) or t.dtype == jax.dtypes.float0 else t
-
-    arrays, ends = [real(t) for t in tangents[1].arrays], tuple(real(t) for t in tangents[2])
-    moving = tuple(t is not None for t in arrays)
+    arrays, ends = (
+        [t if moves(t) else None for t in ts] for ts in (tangents[1].arrays, tangents[2])
+    )
+    moving, draws = tuple(t is not None for t in arrays), rule is Motion.quantile
 
     def prepare(logdensity: Staged, domain: Domain, table: Any) -> tuple[Quantiles, Array]:
         if table is None:
-            table = tabulate(
-                logdensity, domain, None, resolution=default_resolution() ** 0.8, size=512
-            )
-        return table, hazard(
-            table, logdensity, domain, moving=moving, draws=rule is Motion.quantile
-        )
+            resolution = default_resolution() ** 0.8
+            table = tabulate(logdensity, domain, None, resolution=resolution, size=512)
+        return table, hazard(table, logdensity, domain, moving=moving, draws=draws)
 
     remedy = "Only first derivatives are implemented."
     table, danger = without_gradient(
@@ -182,7 +172,7 @@ def _attach_jvp(rule: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
     own = jax.tree.map(
         lambda t, y: jnp.zeros_like(y) if isinstance(t, SymbolicZero) else t, tangents[0], value
     )
-    change = _change(Motion(table, logdensity, domain, arrays, ends), args, danger, rule=rule)  # type: ignore[arg-type]
+    change = _change(Motion(table, logdensity, domain, arrays, ends), args, danger, rule=rule)
     return _attach(rule, *primals), jax.tree.map(jnp.add, own, change)
 
 
@@ -193,8 +183,5 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 def _change(motion: Motion, args: Any, danger: Array, *, rule: Any) -> Any:
     # The NaN rides on every tangent, since the formula may not even involve the one at fault.
     tangents = jax.tree.leaves((motion.arrays, motion.ends))
-    spoilt = sum(
-        jnp.sum(t * jnp.where(danger == 0, 0, jnp.nan).astype(t.dtype)).astype(limits().dtype)
-        for t in tangents
-    )
+    spoilt = sum(nan_if(danger != 0, t).astype(limits().dtype) for t in tangents)
     return jax.tree.map(lambda t: t + spoilt, rule(motion, *args))

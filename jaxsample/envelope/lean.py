@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from jaxsample.core.accept import Pick, Trial, accept_one
 from jaxsample.core.arguments import Domain
-from jaxsample.core.bits import Stream, to_uniform
+from jaxsample.core.bits import Stream, last_byte, to_uniform
 from jaxsample.core.floats import limits, within_floats
 from jaxsample.core.retry import choose, rarely
 from jaxsample.core.rounding import TOO_NOISY, rounding_error
 from jaxsample.core.staging import Staged, spec
-from jaxsample.core.status import Failure, Status, first_failure
+from jaxsample.core.status import Failure, Status, first_failure, only_if
 from jaxsample.envelope.hull import crossing, under
 from jaxsample.envelope.tangents import (
     GOOD_DROP,
@@ -47,35 +47,27 @@ class Drawn(NamedTuple):
 def draw_one(stream: Stream, logdensity: Staged, domain: Domain) -> Drawn:
     """An exact draw, with the hull that gave it."""
     seed, usable = guess_seed(logdensity, domain)
-    first = _propose(((logdensity, stream), seed), jnp.int32(-1))
-    failure = Failure(jnp.zeros((), int), jnp.full_like(first.point, jnp.nan))
-    failure = failure.unless_failed(jnp.where(usable, first.judge(lambda a: a), 0), first.point)
+    first = _propose(logdensity, stream, seed, jnp.int32(-1))
+    status = jnp.where(usable, first.judge(lambda a: a), 0)
+    failure = Failure(status, only_if(status != 0, first.point))
     drawn = Drawn(first.point, seed, failure, usable.astype(jnp.int32), jnp.int32(_STEPS + 4))
-    again = (failure.status == 0) & ~(usable & first.accept)
-    return rarely(again, _go_on, (stream, logdensity, domain), drawn, share=7)
+    again = (status == 0) & ~(usable & first.accept)
+    return rarely(again, lambda drawn: _go_on(stream, logdensity, domain, drawn), drawn, share=7)
 
 
-def _go_on(data: Any, drawn: Drawn) -> Drawn:
-    stream, logdensity, domain = data
+def _go_on(stream: Stream, logdensity: Staged, domain: Domain, drawn: Drawn) -> Drawn:
+    guessed = drawn.seed, drawn.failure, jnp.int32(0)
     seed, failure, searched = rarely(
-        drawn.trials == 0,
-        lambda data, _: find_seed(data[0], data[1], None),
-        (logdensity, domain),
-        (drawn.seed, drawn.failure, jnp.int32(0)),
-        share=8,
+        drawn.trials == 0, lambda _: find_seed(logdensity, domain, None), guessed, share=8
     )
 
-    def propose(data: Any, round_: Array) -> Trial:
-        (logdensity, stream, status), seed = data
-        trial = _propose(((logdensity, stream), seed), round_)
-        return trial._replace(judge=lambda pick: first_failure(status, trial.judge(pick)))
+    def propose(round_: Array, seed: Seed) -> Trial:
+        trial = _propose(logdensity, stream, seed, round_)
+        return trial._replace(judge=lambda pick: first_failure(failure.status, trial.judge(pick)))
 
-    out, seed = accept_one(
-        propose, (logdensity, stream, failure.status), spec(), MAX_TRIALS, (), seed
-    )
-    failure = failure.unless_failed(out.status, out.point)
-    evaluations = drawn.evaluations + searched + out.trials
-    return Drawn(out.draws, seed, failure, drawn.trials + out.trials, evaluations)
+    out, seed = accept_one(propose, spec(), MAX_TRIALS, learnt=seed)
+    trials, evaluations = drawn.trials + out.trials, drawn.evaluations + searched + out.trials
+    return Drawn(out.draws, seed, failure.or_else(out.status, out.point), trials, evaluations)
 
 
 def guess_seed(logdensity: Staged, domain: Domain) -> tuple[Seed, Array]:
@@ -126,10 +118,9 @@ def guess_seed(logdensity: Staged, domain: Domain) -> tuple[Seed, Array]:
     return Seed(sides[0], top, sides[1], lower, upper), usable
 
 
-def _propose(data: Any, round_: Array) -> Trial:
-    (logdensity, stream), seed = data
-    which, where = stream.words(2 * round_ + 2)
-    height, finer = stream.words(2 * round_ + 3)
+def _propose(logdensity: Staged, stream: Stream, seed: Seed, round_: Array) -> Trial:
+    which, where = stream.stored().words(2 * round_ + 2)
+    height, finer = stream.stored().words(2 * round_ + 3)
 
     # The three pieces stay scalars, so that under `vmap` each is one flat array.
     ends = [seed.lower, crossing(seed.left, seed.top), crossing(seed.top, seed.right), seed.upper]
@@ -149,7 +140,7 @@ def _propose(data: Any, round_: Array) -> Trial:
         nan = jnp.isnan(new.value)
         return first_failure((nan, Status.NAN_DENSITY), (convex, Status.NOT_LOG_CONCAVE))
 
-    accept = jnp.log(to_uniform(height, finer << 24)) < excess
+    accept = to_uniform(height, last_byte(finer)) < jnp.exp(excess)
     return Trial(new.x, accept, excess, judge, refined=_refined(seed, new))
 
 

@@ -10,9 +10,8 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsample.core.accept import (
     DEFAULT_MAX_TRIALS,
@@ -60,14 +59,11 @@ class Pieces(Record):
     log_mass: Array
     slope: Array | None = None
 
-    def at(self, index: Array) -> "Pieces":
-        return jax.tree.map(lambda x: take(x, index), self)
-
     def peak(self) -> Array:
         """Where the hat is highest."""
-        return (
-            self.lower if self.slope is None else jnp.where(self.slope > 0, self.upper, self.lower)
-        )
+        if self.slope is None:
+            return self.lower
+        return jnp.where(self.slope > 0, self.upper, self.lower)
 
     def log_hat_at(self, x: Array) -> Array:
         return self.log_hat if self.slope is None else self.log_hat + self.slope * (x - self.peak())
@@ -85,7 +81,7 @@ class Pieces(Record):
 
     def scatter(self, index: Array, u: Array) -> Array:
         """Uniforms `u` as points of the pieces `index`, in few look-ups; not for steep hats."""
-        origin, scale, curve = (take(a, index) for a in apart(Pieces._inverse, self))
+        origin, scale, curve = take(apart(Pieces._inverse, self), index)
         return origin + (scale * u - curve if self.slope is None else scale * log1p(u * curve))
 
     def _inverse(self) -> tuple[Array, Array, Array]:
@@ -142,8 +138,8 @@ def draw(
     """
     size, event = math.prod(shape), pieces.lower.shape[1:]
     bulk = size >= BULK
-    block = (block_size(size // (8 if event else 512) if bulk else size, spec(event)),)
-    block = block if shape else ()  # type: ignore[assignment]
+    in_band = size // (8 if event else 512) if bulk else size
+    block = (block_size(in_band, spec(event)),) if shape else ()
     masses = pieces.masses()
     share = jnp.minimum(pieces.squeeze_share(), 1 - _NARROWEST_BAND) if bulk else 0 * masses
     # A piece too light for one word to choose it rightly is left to the band, which takes two.
@@ -151,17 +147,23 @@ def draw(
     band = masses * (1 - share)
     log_in_squeeze = jnp.log1p(-jnp.minimum(jnp.sum(band) / jnp.sum(masses), 1))
 
-    def propose(data: Any, round_: Array) -> Trial:
-        logdensity, pieces, share, table, log_in_squeeze, stream, status = data
-        # Rounds are numbered in fours, so that one stream serves the four uses.
-        round_ = 4 * round_.astype(jnp.uint32)
-        high, low = stream.stored().words(round_ + 1, block)
-        index = table.index(high, to_uniform(low) if bulk else low)
-        piece, floor = pieces.at(index), take(share, index)
-        x = piece.locate(stream.uniform(round_ + 2, block + event))
+    table: Alias | Cumulative
+    if bulk:  # built in one loop, the two tables compile once
+        both = lax.map(Alias.of, jnp.stack([masses * share, band]))
+        squeeze, table = take(both, 0), take(both, 1)
+    else:
+        table = Cumulative.of(band)
+
+    def propose(round_: Array, _: None) -> Trial:
+        # A row of words for each use: the piece, the height, the gap and each coordinate.
+        high, low = stream.stored().words(round_ + 1, (3 + math.prod(event), *block))
+        u = to_uniform(high, low)
+        index = table.index(high[0], to_uniform(low[0]) if bulk else low[0])
+        piece, floor = take((pieces, share), index)
+        x = piece.locate(u[3:].T.reshape(block + event))
         log_density = logdensity.map(x) if block else logdensity(x)
         excess = log_density - piece.log_hat_at(x)
-        accept = jnp.log(floor + (1 - floor) * stream.uniform(round_ + 3, block)) < excess
+        accept = floor + (1 - floor) * u[1] < jnp.exp(excess)
         shortfall = piece.log_squeeze - piece.log_hat - excess
         outside = jnp.where(shortfall > 0, shortfall, excess)
 
@@ -170,27 +172,17 @@ def draw(
             nan, beyond = jnp.isnan(value), pick(outside) > tolerance(error)
             return first_failure(status, (nan, Status.NAN_DENSITY), (beyond, contradiction))
 
-        skip = None
-        if bulk:
-            gap = stream.log_uniform(round_ + 4, block) / log_in_squeeze
-            skip = jnp.minimum(gap, size).astype(jnp.int32)
+        skip = jnp.minimum(jnp.log(u[2]) / log_in_squeeze, size).astype(jnp.int32) if bulk else None
         return Trial(x, accept, outside, judge, skip)
 
-    table: Alias | Cumulative
-    if bulk:  # built together, the two tables compile once
-        both = jax.vmap(Alias.of)(jnp.stack([masses * share, band]))
-        squeeze, table = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
-    else:
-        table = Cumulative.of(band)
-    data = logdensity, pieces, share, table, log_in_squeeze, stream, status
     if not shape:
-        out, _ = accept_one(propose, data, spec(event), max_trials, shrink=())
+        out, _ = accept_one(propose, spec(event), max_trials)
     elif bulk:
         filled = stream.fill(functools.partial(_from_squeeze, pieces, squeeze), (size,))
-        out = accept_many(propose, data, filled, size, max_trials, status=status, timed=False)
+        out = accept_many(propose, filled, size, max_trials, status=status, timed=False)
     else:
         empty = missing(spec(event), (max(size, *block),))
-        out = accept_many(propose, data, empty, size, max_trials, status=status)
+        out = accept_many(propose, empty, size, max_trials, status=status)
     out = out.replace(status=first_failure(status, out.status))
     return out, out.rounds.astype(masses.dtype) * math.prod(block)
 

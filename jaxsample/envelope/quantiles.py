@@ -16,7 +16,7 @@ from jaxsample.core.floats import limits
 from jaxsample.core.reductions import ascending, take
 from jaxsample.core.rounding import rounding_error
 from jaxsample.core.staging import Staged
-from jaxsample.core.status import Failure, Report, Status, first_failure
+from jaxsample.core.status import Failure, Report, Status
 from jaxsample.core.weights import Fixed, cumulate
 from jaxsample.envelope.cells import Effort, build
 from jaxsample.envelope.fit import curve, degree, fit, shortfall, uncurve
@@ -168,8 +168,9 @@ def tabulate(
     u_error += jnp.sqrt(jnp.sum((mass * noise) ** 2)) / 3
     doubt = shortfall(found, cells.log_hat, cells.log_squeeze, noise) * share(cells.log_mass)
     unresolved = (cells.lower < cells.upper) & (doubt > 1e-2 + 8 * coarsest)
-    status, point = Failure(envelope.status, envelope.point).unless_failed(
-        first_failure((jnp.any(unresolved), Status.OUT_OF_TRIALS)),
+    status, point = Failure.of(envelope).or_if(
+        jnp.any(unresolved),
+        Status.OUT_OF_TRIALS,
         cells.lower[jnp.argmax(unresolved)],
     )
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import from_ordinal, limits, ordinal, step
 from jaxsample.core.reductions import take
+from jaxsample.core.retry import retry
 from jaxsample.core.spills import spills
 from jaxsample.core.staging import Staged
 from jaxsample.core.status import Failure, Status, first_failure, worst
@@ -31,8 +32,13 @@ LEVER = 16.0
 
 
 def kept_range(logdensity: Staged, domain: Domain) -> tuple[Array, Array]:
-    """The negative and the positive floats of a domain, less the overflow at their ends."""
+    """The negative and the positive floats of a domain, less the overflow at their ends.
+
+    A box is kept whole, as one cell.
+    """
     first, last = step(domain[0], 1), step(domain[1], -1)
+    if first.ndim:
+        return first[None], last[None]
     lower = jnp.stack([first, jnp.maximum(first, limits().tiny)])
     upper = jnp.stack([jnp.minimum(last, -limits().tiny), last])
 
@@ -53,10 +59,8 @@ def past_the_rim(lower: Array, upper: Array, values: Array, most: Array) -> tupl
     """
     if lower.ndim:
         return jnp.bool(False), jnp.bool(False)
-    near, far = (
-        jnp.minimum(jnp.abs(lower), jnp.abs(upper)),
-        jnp.maximum(jnp.abs(lower), jnp.abs(upper)),
-    )
+    sizes = jnp.abs(lower), jnp.abs(upper)
+    near, far = jnp.minimum(*sizes), jnp.maximum(*sizes)
     unknown = jnp.all(jnp.isnan(values)) | (~(most < jnp.inf) & ~jnp.any(values > -jnp.inf))
     return near > _FAR, (near > _FAR) & (far / 2 < near) & unknown
 
@@ -70,9 +74,9 @@ def _frontier(
         near, far, pending = state
         index = jnp.arange(_PROBES, dtype=near.dtype)[None, :]
         span = (far - near)[:, None]
-        stride = jnp.sign(span) * (jnp.abs(span) // (_PROBES - 1) + 1)
+        stride = jnp.sign(span) * (lax.div(jnp.abs(span), jnp.full_like(span, _PROBES - 1)) + 1)
         # Counted back from the far end, so that the first good probe is the answer so far.
-        ranks = far[:, None] - jnp.where(index <= span // stride, index * stride, span)
+        ranks = far[:, None] - jnp.where(index <= lax.div(span, stride), index * stride, span)
         passed = fn.map(from_ordinal(ranks).ravel(), good).reshape(ranks.shape)
         best = jnp.argmax(passed, axis=1)[:, None]
         found, beyond = (
@@ -83,7 +87,7 @@ def _frontier(
         return near, far, pending & (near != far)
 
     start = ordinal(inner), ordinal(outer), wanted & (inner != outer)
-    return from_ordinal(lax.while_loop(lambda s: jnp.any(s[2]), narrow, start)[1])
+    return from_ordinal(retry(lambda s: jnp.any(s[2]), narrow, start)[1])
 
 
 def settle_edges(
@@ -92,17 +96,16 @@ def settle_edges(
     """Atoms for the `count` heaviest edges of sorted cells, their power laws, and any failure."""
     live = cells.log_mass > -jnp.inf
     joined = (step(cells.upper[:-1], 1) == cells.lower[1:]) & live[1:]
-    is_edge = jnp.tile(live, 2) & ~jnp.concatenate(
-        [jnp.pad(joined, (1, 0)), jnp.pad(joined, (0, 1))]
-    )
+    inside = jnp.concatenate([jnp.pad(joined, (1, 0)), jnp.pad(joined, (0, 1))])
+    is_edge = jnp.tile(live, 2) & ~inside
     outer = jnp.concatenate([cells.lower, cells.upper])
     weight = jnp.tile(cells.log_hat, 2) + jnp.log(jnp.abs(outer)) - log_total
     weight = jnp.where(is_edge, jnp.nan_to_num(jnp.clip(weight, -1e4, 1e4)), -jnp.inf)
     weight, index = lax.top_k(weight.astype(jnp.float32), count)
-    real, outward = weight > -jnp.inf, jnp.where(index < live.size, -1, 1).astype(int)
+    valid, outward = weight > -jnp.inf, jnp.where(index < live.size, -1, 1).astype(int)
     inner = take(jnp.concatenate([cells.upper, cells.lower]), index)
     x = _frontier(
-        logdensity, lambda x: jnp.isfinite(logdensity(x)), inner, take(outer, index), real
+        logdensity, lambda x: jnp.isfinite(logdensity(x)), inner, take(outer, index), valid
     )
     peak = take(cells.lower, jnp.argmax(cells.log_mass))
 
@@ -110,11 +113,11 @@ def settle_edges(
         return _settle(logdensity, *edge, domain, peak, log_total)
 
     value, log_mass, power, status = logdensity.map((x, outward), settle)
-    real &= jnp.isfinite(value)
+    valid &= jnp.isfinite(value)
     value, log_mass = (
-        jnp.where(real & (log_mass > -jnp.inf), a, -jnp.inf) for a in (value, log_mass)
+        jnp.where(valid & (log_mass > -jnp.inf), a, -jnp.inf) for a in (value, log_mass)
     )
-    return Pieces(x, x, value, value, log_mass), power, worst(jnp.where(real, status, 0), x)
+    return Pieces(x, x, value, value, log_mass), power, worst(jnp.where(valid, status, 0), x)
 
 
 def _settle(
@@ -122,10 +125,8 @@ def _settle(
 ) -> tuple[Array, Array, Array, Array]:
     beyond, side = step(x, outward), outward.astype(x.dtype)
     inside = (domain[0] < beyond) & (beyond < domain[1]) & (beyond != 0)
-    pair = jnp.stack([x, beyond])
-    (value, next_value), lost = jax.vmap(lambda x: (logdensity(x), spills(logdensity, x).lost))(
-        pair
-    )
+    evaluate = jax.vmap(lambda x: (logdensity(x), spills(logdensity, x).lost))
+    (value, next_value), lost = evaluate(jnp.stack([x, beyond]))
     broken = inside & ~jnp.isfinite(next_value)
     spilled = broken & ((lost[1] > lost[0]) | jnp.isnan(next_value))
 
@@ -153,9 +154,8 @@ def _settle(
     unsure = pole & ~to_zero & (power < 0.03) & (jnp.abs(rough - power) > power / 100)
     guess = value + jnp.log(jnp.minimum(jnp.abs(x - peak), jnp.abs(x)) / 10)
     cut_off = (spilled | jnp.isinf(beyond) | (broken & (next_value > 0))) & ~pole
-    heavy = cut_off & (
-        jnp.where(to_infinity & lawful, log_beyond, guess) >= log_total + math.log(NEGLIGIBLE)
-    )
+    log_lost = jnp.where(to_infinity & lawful, log_beyond, guess)
+    heavy = cut_off & (log_lost >= log_total + math.log(NEGLIGIBLE))
     status = first_failure(
         (endless | (heavy & inside & (next_value > 0)), Status.NOT_INTEGRABLE),
         (heavy & inside & jnp.isnan(next_value), Status.NAN_DENSITY),

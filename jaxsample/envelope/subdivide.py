@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxsample.core.floats import from_ordinal, limits, ordinal, step
 from jaxsample.core.reductions import positions, take
+from jaxsample.core.retry import choose, retry
 
 
 class Cells(NamedTuple):
@@ -46,7 +47,7 @@ def subdivide(
 
     Args:
         measure: A batch of cells in; their facts, and news for the plan, out.
-        plan: `plan(cells, news, which news are real, memo)`.
+        plan: `plan(cells, news, which news are valid, memo)`.
         lower: The first cells; one with `lower > upper` is left out.
         upper: Their other ends.
         memo: What the plan carries from round to round.
@@ -69,8 +70,8 @@ def subdivide(
     def starting(rounds: Array) -> tuple[Array, Array, Array]:
         index = rounds * width + jnp.arange(width, dtype=jnp.int32)
         a, b = take(lower, index), take(upper, index)
-        real = (index < first) & jnp.all((a <= b).reshape(width, -1), axis=1)
-        return a, b, jnp.where(real, index, size)
+        valid = (index < first) & jnp.all((a <= b).reshape(width, -1), axis=1)
+        return a, b, jnp.where(valid, index, size)
 
     opening = -(-first // width)  # rounds spent on the first cells
 
@@ -86,15 +87,12 @@ def subdivide(
         a, b = _halves(cells(take(table, parents), live))
         children = a, b, jnp.where(go, jnp.concatenate([parents, free]), size)
         if opening > 1:
-            early = rounds + 1 < opening
-            children = jax.tree.map(
-                lambda x, y: jnp.where(early, x, y), starting(rounds + 1), children
-            )
+            children = choose(rounds + 1 < opening, starting(rounds + 1), children)
         return table, live, children, memo, rounds + 1
 
     budget = opening + 8 * size // batch + 4 * limits().bits * count
     table = jnp.zeros((size, 2 * count + len(facts)), lower.dtype)
-    table, live, _, memo, _ = lax.while_loop(
+    table, live, _, memo, _ = retry(
         lambda s: (s[4] < opening) | ((jnp.min(s[2][2]) < size) & (s[4] < budget)),
         once,
         (table, jnp.zeros(size, bool), starting(jnp.int32(0)), memo, jnp.int32(0)),

@@ -53,9 +53,8 @@ class Seed(NamedTuple):
 
 def tangent(logdensity: Staged, x: Array) -> Tangent:
     """Evaluate. A finite value with no usable slope becomes NaN."""
-    value, slope = with_slope(
-        logdensity, x, forward="custom_vjp_call" not in logdensity.program.uses
-    )
+    forward = "custom_vjp_call" not in logdensity.program.uses
+    value, slope = with_slope(logdensity, x, forward)
     return Tangent(x, jnp.where(jnp.isfinite(value) & ~jnp.isfinite(slope), jnp.nan, value), slope)
 
 
@@ -85,10 +84,10 @@ def find_seed(
 ) -> tuple[Seed, Failure, Array]:
     """The seed, what went wrong if anything did, and the number of evaluations."""
     bracket = _start(logdensity, domain, init)
-    bracket = retry(Bracket.pending, _narrow, logdensity, bracket)
+    bracket = retry(Bracket.pending, lambda bracket: _narrow(logdensity, bracket), bracket)
     top = bracket.best()
     lost = jnp.where(jnp.isnan(bracket.failure.point), int(Status.NO_MASS), int(Status.NAN_DENSITY))
-    failure = bracket.failure.unless_failed(
+    failure = bracket.failure.or_else(
         first_failure((~jnp.isfinite(top.value), lost)), bracket.failure.point
     )
     error = rounding_error(logdensity, top.x)
@@ -96,18 +95,17 @@ def find_seed(
         (jnp.abs(top.x) > limits().max / 4, Status.NOT_INTEGRABLE),
         (error > TOO_NOISY, Status.PRECISION_LOSS),
     )
-    failure = failure.unless_failed(noisy, top.x)
+    failure = failure.or_else(noisy, top.x)
 
     sides, failure, rounds = retry(
         lambda s: ~jnp.all(s[0].done) & (s[1].status == 0) & (s[2] < 3 * limits().bits),
-        _widen,
-        (logdensity, top),
+        lambda s: _widen(logdensity, top, *s),
         (_Sides.start(top, bracket.scale(), jnp.stack(walls(domain))), failure, jnp.int32(0)),
     )
-    failure = failure.unless_failed(*worst(*sides.verdict(top)))
+    failure = failure.or_else(*worst(*sides.verdict(top)))
     spacing = step(jnp.abs(top.x), 1) - jnp.abs(top.x)
     few_floats = jnp.max(sides.distance) < 2 * spacing
-    failure = failure.unless_failed(first_failure((few_floats, Status.PRECISION_LOSS)), top.x)
+    failure = failure.or_if(few_floats, Status.PRECISION_LOSS, top.x)
     evaluations = bracket.rounds + 2 * rounds + (0 if init is None else init.size)
     left, right = (Tangent(*(a[i] for a in sides.edge)) for i in range(2))
     return Seed(left, top, right, *sides.wall), failure, evaluations
@@ -159,10 +157,8 @@ class Bracket(NamedTuple):
 
     def narrowed(self, new: Tangent) -> "Bracket":
         best, finite = self.best(), jnp.isfinite(new.value)
-        counts, is_low = (
-            finite | jnp.isfinite(best.value),
-            jnp.where(finite, new.slope > 0, new.x < best.x),
-        )
+        counts = finite | jnp.isfinite(best.value)
+        is_low = jnp.where(finite, new.slope > 0, new.x < best.x)
         low, high = choose(counts & is_low, new, self.low), choose(counts & ~is_low, new, self.high)
         return Bracket(low, high, self.failure, self.rounds + 1)
 
@@ -188,7 +184,7 @@ def _start(logdensity: Staged, domain: Domain, init: Array | None) -> Bracket:
             (jnp.isnan(points.value), Status.NAN_DENSITY),
             (contradicts(before, points, errors + jnp.roll(errors, 1)), Status.NOT_LOG_CONCAVE),
         )
-        failure = failure.unless_failed(*worst(status, points.x))
+        failure = failure.or_else(*worst(status, points.x))
 
         def highest(mask: Array, otherwise: Tangent) -> Tangent:
             values = jnp.where(mask & jnp.isfinite(points.value), points.value, -jnp.inf)
@@ -261,10 +257,11 @@ class _Sides(NamedTuple):
 
     def verdict(self, top: Tangent) -> tuple[Array, Array]:
         level = top.value - self.edge.value < GOOD_DROP[0]
-        return first_failure(
+        status = first_failure(
             (level & self.far_is_nan, Status.NAN_DENSITY),
             (level & jnp.isinf(self.wall), Status.NOT_INTEGRABLE),
-        ), jnp.where(self.far_is_nan, _away(top, self.far), self.wall)
+        )
+        return status, jnp.where(self.far_is_nan, _away(top, self.far), self.wall)
 
 
 def _away(top: Tangent, distance: Array) -> Array:
@@ -272,12 +269,11 @@ def _away(top: Tangent, distance: Array) -> Array:
     return jnp.clip(x, -limits().max, limits().max)
 
 
-def _widen(data: tuple[Staged, Tangent], state: Any) -> Any:
-    (logdensity, top), (sides, failure, rounds) = data, state
+def _widen(logdensity: Staged, top: Tangent, sides: _Sides, failure: Failure, rounds: Array) -> Any:
     x = jnp.clip(_away(top, sides.distance), *sides.wall)
     new, error = jax.vmap(lambda x: (tangent(logdensity, x), rounding_error(logdensity, x)))(x)
     convex = ~sides.done & (contradicts(top, new, error) | (new.value == jnp.inf))
-    failure = failure.unless_failed(*worst(first_failure((convex, Status.NOT_LOG_CONCAVE)), x))
+    failure = failure.or_else(*worst(first_failure((convex, Status.NOT_LOG_CONCAVE)), x))
     return choose(sides.done, sides, _learn(sides, top, new, rounds)), failure, rounds + 1
 
 

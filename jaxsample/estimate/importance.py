@@ -22,6 +22,7 @@ from jaxsample.core.compiled import (
     stopped,
     without_gradient,
 )
+from jaxsample.core.floats import is_float
 from jaxsample.core.proposal import ProposalLike, stage_sampler
 from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import is_concrete
@@ -152,26 +153,18 @@ def sir(
     if not 1 <= oversample < math.inf:
         raise ValueError(f"oversample must be at least 1; got {oversample}")
     count = as_count(math.ceil(oversample * math.prod(shape)), "oversample times the size of shape")
-    arguments = (
-        as_key(key),
-        Ratio.of(logdensity, proposal, domain),
-        stage_sampler(proposal, (count,)),
-    )
+    ratio, sampler = Ratio.of(logdensity, proposal, domain), stage_sampler(proposal, (count,))
     run = functools.partial(_sir, shape=shape, method=method, replace=replace)
-    draws, info = without_gradient(
-        "js.sir", "The weights of js.importance have one.", run, *arguments
-    )
+    remedy = "The weights of js.importance have one."
+    draws, info = without_gradient("js.sir", remedy, run, as_key(key), ratio, sampler)
     raise_if_failed(info, throw)
     warn_if_unreliable(info)
     return draws, info
 
 
 def warn_if_unreliable(info: ImportanceInfo) -> None:
-    if (
-        is_concrete(info.pareto_k)
-        and info.log_weights.size > _TOO_FEW
-        and info.pareto_k > UNRELIABLE
-    ):
+    readable = is_concrete(info.pareto_k) and info.log_weights.size > _TOO_FEW
+    if readable and float(info.pareto_k) > UNRELIABLE:
         warnings.warn(
             f"Pareto k is {float(info.pareto_k):.2f}, above {UNRELIABLE}: a few weights "
             "dominate, so estimates and their errors are unreliable. Use more draws, or a proposal "
@@ -184,15 +177,14 @@ def warn_if_unreliable(info: ImportanceInfo) -> None:
 def _weigh(key: Array, ratio: Ratio, sampler: Staged) -> tuple[Any, ImportanceInfo]:
     x = sampler(Stream.of(key).fork(0), jnp.uint32(0))
     log_weights = _log_weights(ratio, sampler, x)
-    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(x)):
+    if not all(is_float(leaf) for leaf in jax.tree.leaves(x)):
         remedy = "Integer draws do not move with the proposal; use a score function."
         log_weights = refusing_gradient("A discrete proposal", remedy, log_weights, sampler)
     status, point = status_of_weights(log_weights), None
     if log_weights.size:
-        point = stopped(jax.tree.map(lambda a: a[jnp.argmax(log_weights)], x))
-        status = first_failure(
-            status, (stopped(ratio).error(point) > TOO_NOISY, Status.PRECISION_LOSS)
-        )
+        point = stopped(take(x, jnp.argmax(log_weights)))
+        noisy = stopped(ratio).error(point) > TOO_NOISY
+        status = first_failure(status, (noisy, Status.PRECISION_LOSS))
         point = only_if((status != 0) & (status != int(Status.NO_MASS)), point)
 
     return only_if(status == 0, x), weighed(log_weights, status, point)
@@ -200,12 +192,9 @@ def _weigh(key: Array, ratio: Ratio, sampler: Staged) -> tuple[Any, ImportanceIn
 
 def _log_weights(ratio: Ratio, sampler: Staged, x: Any) -> Array:
     inside = jax.vmap(functools.partial(contains, ratio.domain))(x)
-    if (
-        ratio.domain and inside.size
-    ):  # a stand-in keeps the NaN of a point outside from the gradient
-        x = jax.vmap(choose, (0, 0, None))(
-            inside, x, jax.tree.map(lambda a: a[jnp.argmax(inside)], x)
-        )
+    if ratio.domain and inside.size:
+        # A stand-in keeps the NaN of a point outside from the gradient.
+        x = jax.vmap(choose, (0, 0, None))(inside, x, take(x, jnp.argmax(inside)))
     log_weights = jnp.where(inside, ratio.map(x, ratio.log), -jnp.inf)
     jumps = may_move_a_jump(ratio.target, [True] * len(ratio.target.arrays))
     movers = sampler, ratio.domain, ratio.target if jumps else None
@@ -226,13 +215,8 @@ def _sir(
     key: Array, ratio: Ratio, sampler: Staged, *, shape: Any, method: str, replace: bool
 ) -> tuple[Any, SirInfo]:
     x, found = _weigh(key, ratio, sampler)
-    index, status = choose_indices(
-        Stream.of(key).fork(1).key(),
-        found.log_weights,
-        n=math.prod(shape),
-        method=method,
-        replace=replace,
-    )
+    second, n = Stream.of(key).fork(1).key(), math.prod(shape)
+    index, status = choose_indices(second, found.log_weights, n=n, method=method, replace=replace)
     status, index = first_failure(found.status, status), index.reshape(shape)
     distinct = count_distinct(index, found.log_weights.size)
     info = SirInfo(**vars(found.replace(status=status)), indices=index, num_distinct=distinct)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxsample.core.arguments import as_count, as_key, as_real
 from jaxsample.core.bits import Stream, threefry
+from jaxsample.core.blocks import BLOCK
 from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.reductions import running_sum
 from jaxsample.core.status import Status, first_failure, only_if, raise_if_failed
@@ -95,7 +96,8 @@ def choose_indices(
 
 
 def _multinomial(stream: Stream, weights: Array, n: int) -> Array:
-    return Cumulative.of(weights).index(*stream.stored().words(0, (n,)))
+    table = Cumulative.of(weights, n)
+    return stream.fill(lambda block, count: table.index(*block.words(0, (count,))), (n,), BLOCK)
 
 
 def _systematic(stream: Stream, weights: Array, n: int) -> Array:
@@ -105,9 +107,8 @@ def _systematic(stream: Stream, weights: Array, n: int) -> Array:
 
 def _stratified(stream: Stream, weights: Array, n: int) -> Array:
     whole, part = cumulate(weights, n)
-    offset, _ = threefry(
-        stream.k0, stream.k1, jnp.uint32(0), whole
-    )  # that of the sum's own stratum
+    # Each sum reads the word at the position of its own stratum.
+    offset, _ = threefry(stream.k0, stream.k1, jnp.uint32(0), whole)
     return _repeated(whole + (offset < part).astype(jnp.uint32), n)
 
 

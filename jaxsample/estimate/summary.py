@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample.core.compiled import compiled, stopped
-from jaxsample.core.floats import limits, real
+from jaxsample.core.floats import is_float, limits, real
 from jaxsample.core.record import by_site, is_concrete, static
 from jaxsample.core.reductions import take
 from jaxsample.core.status import only_if, raise_if_failed
@@ -149,7 +149,7 @@ def _summary(draws: Any, log_weights: Array | None, *, chains: bool, prob: float
         median, lower, upper = (
             _quantile(ordered, below, levels) if weighted else _between(ordered, levels)
         )
-        smooth = jnp.issubdtype(column.dtype, jnp.floating)
+        smooth = is_float(column)
         mode = _peak(ordered, below, size) if smooth else _commonest(ordered, below)
         ess, rhat = (
             (diagnostics.ess(x) * size / x.size, diagnostics.rhat(x)) if chains else (size, size)

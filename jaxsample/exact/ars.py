@@ -129,7 +129,7 @@ def _ars(
         out, spent = pieces.draw(
             stream, logdensity, hull.pieces, shape, hull.status, Status.NOT_LOG_CONCAVE, MAX_TRIALS
         )
-        failure = Failure(hull.status, hull.point).unless_failed(out.status, out.point)
+        failure = Failure.of(hull).or_else(out.status, out.point)
         x, rate, evaluations = out.draws, size / out.proposals, evaluations.astype(real()) + spent
     status, point = failure
     return only_if(status == 0, x.reshape(shape)), ArsInfo(
@@ -145,5 +145,5 @@ def _confirmed(logdensity: Staged, hull: Hull) -> Hull:
     """The hull, failed if the density no longer passes through three of its points."""
     x, value, _ = (a[jnp.array([0, hull.size // 2, hull.size - 1])] for a in hull.tangents)
     moved = pieces.recognise(logdensity, x, value)
-    status, point = Failure(hull.status, hull.point).unless_failed(*moved)
+    status, point = Failure.of(hull).or_else(*moved)
     return hull.replace(status=status, point=point)

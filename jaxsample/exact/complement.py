@@ -18,7 +18,7 @@ from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
 from jaxsample.core.ratio import Ratio
-from jaxsample.core.record import is_concrete
+from jaxsample.core.record import in_shape, is_concrete
 from jaxsample.core.retry import choose
 from jaxsample.core.rounding import rounding_error, tolerance
 from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
@@ -130,11 +130,10 @@ def _one_trial(
     draws = jax.vmap(choose)(accepted, x, other)
     status, point = ratio.judge_worst(x, excess)
     status = first_failure(status, (any_missing(draws), Status.BAD_PARAMETER))
-    draws = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), draws)
+    draws = in_shape(draws, shape)
     rate = only_if(status == 0, jnp.mean(accepted, dtype=excess.dtype))
-    return only_if(status == 0, draws), ComplementInfo(
-        accepted.reshape(shape), rate, status=status, point=point
-    )
+    info = ComplementInfo(accepted.reshape(shape), rate, status=status, point=point)
+    return only_if(status == 0, draws), info
 
 
 def almost_flat(
@@ -180,19 +179,17 @@ def _almost_flat(
         return jnp.exp(sign * bound.log_bound)
 
     most, least = lax.map(extreme, jnp.array([1, -1], log_mean.dtype))
-    spread, slack = (
-        (most - least) / 2,
-        4 * tolerance(rounding_error(logdensity, dist.median())) + 3e-5,
-    )
-    status, point = Failure(dist.status, dist.point).unless_failed(
-        first_failure((~(spread <= 0.5 + slack), Status.BAD_PARAMETER)), missing(dist.point)
+    spread = (most - least) / 2
+    slack = 4 * tolerance(rounding_error(logdensity, dist.median())) + 3e-5
+    status, point = Failure.of(dist).or_if(
+        ~(spread <= 0.5 + slack), Status.BAD_PARAMETER, missing(dist.point)
     )
 
     def log_f1(x: Array) -> Array:
         return jnp.log(jnp.maximum(jnp.exp(logdensity(x) - log_mean) - (most - 1), 0)) - log_width
 
     draws, found = acceptance_complement(key, log_f1, flat, flat, shape)
-    status, point = Failure(status, point).unless_failed(found.status, found.point)
+    status, point = Failure(status, point).or_else(found.status, found.point)
     info = FlatInfo(
         found.accepted,
         found.acceptance_rate,

@@ -19,6 +19,7 @@ from jaxsample.core.proposal import (
     stage_sampler,
     stream_spec,
 )
+from jaxsample.core.record import in_shape
 from jaxsample.core.staging import Staged, stage
 from jaxsample.core.status import (
     Report,
@@ -106,5 +107,5 @@ def _compose(
     status = first_failure(
         jnp.max(statuses, initial=0), (any_missing((x, y)), Status.BAD_PARAMETER)
     )
-    x, y = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), (x, y))
+    x, y = in_shape((x, y), shape)
     return only_if(status == 0, x), ComposeInfo(y, status=status)

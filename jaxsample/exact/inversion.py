@@ -11,6 +11,7 @@ from jax import Array
 from jaxsample.core.arguments import Shape, as_key, as_shape
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, stopped, without_gradient
+from jaxsample.core.record import in_shape
 from jaxsample.core.staging import Staged, spec, stage_function
 from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed
 from jaxsample.interval.jumps import may_move_a_jump
@@ -64,4 +65,4 @@ def _invert(key: Array, icdf: Staged, *, shape: tuple[int, ...]) -> tuple[Array,
     info = InversionInfo(
         status=status, point=only_if(status != 0, jnp.max(u, where=nan, initial=0))
     )
-    return only_if(status == 0, x.reshape(shape + x.shape[1:])), info
+    return only_if(status == 0, in_shape(x, shape)), info

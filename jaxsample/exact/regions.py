@@ -16,7 +16,7 @@ from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.floats import limits
 from jaxsample.core.record import Record, is_concrete
 from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
-from jaxsample.core.status import Failure, Report, Status, first_failure, only_if, raise_if_failed
+from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
 from jaxsample.envelope.bound import supremum
 from jaxsample.exact.rejection import rejection
 from jaxsample.random import uniform
@@ -194,12 +194,12 @@ def _ratio_of_uniforms(
     log_height = bounds.log_bound[0]
     widths = jnp.where(empty[1:], 0, jnp.exp((bounds.log_bound[1:] - log_height) / 2))
     at_rim = jnp.abs(mode) + jnp.max(widths) > limits().max / 16
-    failure = failure.unless_failed(first_failure((at_rim, Status.UNBOUNDED_RATIO)), mode)
+    failure = failure.or_if(at_rim, Status.UNBOUNDED_RATIO, mode)
     usable = only_if(failure.status == 0, log_height)
     draws, found = rejection(
         key, logdensity, _Rectangle(mode, widths), shape, log_bound=usable, domain=domain
     )
-    status, point = failure.unless_failed(found.status, found.point)
+    status, point = failure.or_else(found.status, found.point)
     certified = jnp.all(bounds.certified | empty)
     return draws, RatioInfo(
         mode,

@@ -25,11 +25,12 @@ from jaxsample.core.accept import (
 from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, without_gradient
-from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
+from jaxsample.core.fusion import apart
+from jaxsample.core.proposal import ProposalLike, stage_sampler
 from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import Record, static
 from jaxsample.core.rounding import TOO_NOISY
-from jaxsample.core.staging import LogDensity, Staged, spec_of
+from jaxsample.core.staging import LogDensity, Staged
 from jaxsample.core.status import (
     Failure,
     Report,
@@ -140,11 +141,11 @@ def rejection(
 def _reject(
     trials: "Trials", *, shape: tuple[int, ...], max_trials: int
 ) -> tuple[Any, RejectionInfo]:
+    size, trials = math.prod(shape), trials.opened()
     if shape:
-        size = math.prod(shape)
-        out = accept_many(Trials.at, trials.opened(), trials.room_for(size), size, max_trials)
+        out = accept_many(trials.at, trials.room_for(size), size, max_trials)
     else:
-        out, _ = accept_one(Trials.at, trials.opened(), trials.like, max_trials)
+        out = trials.first_accepted(max_trials)
     return trials.conclude(out, shape)
 
 
@@ -170,33 +171,34 @@ class Trials(Record):
         """Check and stage a user's arguments."""
         ratio = Ratio.of(logdensity, proposal, domain)
         bound = given_or_found(log_bound, ratio, proposal, throw)
-        block = (block_size(math.prod(shape), point_of(proposal)),) if shape else ()
+        block = (block_size(math.prod(shape), ratio.point),) if shape else ()
         return Trials(key, ratio, stage_sampler(proposal, block), bound, block)
-
-    @property
-    def like(self) -> Any:
-        """The shape of one point."""
-        return spec_of(self.sampler.program.result, drop=len(self.block))
 
     def opened(self) -> "Trials":
         stream = Stream.of(self.source)
         return self.replace(source=(stream.fork(0), stream))
 
     def room_for(self, size: int) -> Any:
-        return missing(self.like, (max(size, *self.block),))
+        return missing(self.ratio.point, (max(size, *self.block),))
 
-    def log_uniform(self, round_: Array) -> Array:
-        return self.source[1].log_uniform(round_, self.block)
+    def first_accepted(self, max_trials: int) -> Accepted:
+        return accept_one(self.at, self.ratio.point, max_trials, shrink=(16, 256))[0]
 
-    def at(self, round_: Array) -> Trial:
+    def uniform(self, round_: Array) -> Array:
+        return self.source[1].uniform(round_, self.block)
+
+    def at(self, round_: Array, _: None = None) -> Trial:
         """A round. Its `suspicion` is the log-ratio less the bound."""
-        ratio, x = self.ratio, self.sampler(self.source[0], round_.astype(jnp.uint32))
+        # Left to fuse, the generator would run again for each use of the points.
+        x = apart(Staged.__call__, self.sampler, self.source[0], round_.astype(jnp.uint32))
+        ratio = self.ratio
         excess = (ratio.map(x, ratio.log) if self.block else ratio.log(x)) - self.bound.log_bound
 
         def judge(pick: Pick) -> Array:
             return first_failure(status_of(self.bound, ratio), ratio.judge(pick(x), pick(excess)))
 
-        return Trial(x, self.log_uniform(round_) < excess, excess, judge)
+        # In float64 on CPU `exp` vectorises, and `log` does not.
+        return Trial(x, self.uniform(round_) < jnp.exp(excess), excess, judge)
 
     def conclude(self, out: Accepted, shape: tuple[int, ...]) -> tuple[Any, RejectionInfo]:
         """The draws in their shape, and the report."""
@@ -205,9 +207,11 @@ class Trials(Record):
         if size:
             first = jax.tree.map(lambda x: x[0], out.draws) if shape else out.draws
             noisy = self.ratio.error(first) > TOO_NOISY
-            failure = failure.unless_failed(first_failure((noisy, Status.PRECISION_LOSS)), first)
+            failure = failure.or_if(noisy, Status.PRECISION_LOSS, first)
         status, point = failure
-        draws = jax.tree.map(lambda x, one: x.reshape(shape + one.shape), out.draws, self.like)
+        draws = jax.tree.map(
+            lambda x, one: x.reshape(shape + one.shape), out.draws, self.ratio.point
+        )
         rate = size / out.proposals
         return only_if(status == 0, draws), RejectionInfo(
             trials=out.trials.reshape(shape),

@@ -101,13 +101,8 @@ def sample(
         _check_envelope(envelope, domain)
         staged, domain = stage_scalar(logdensity, spec(envelope.domain[0].shape)), envelope.domain
     if max_trials is None:
-        max_trials = (
-            2**20
-            if math.prod(shape) < pieces.BULK
-            else 2**10
-            if math.prod(shape) >= 10**5
-            else 2**14
-        )
+        size = math.prod(shape)
+        max_trials = 2**20 if size < pieces.BULK else 2**14 if size < 10**5 else 2**10
     run = functools.partial(_sample, shape=shape, max_trials=as_count(max_trials, "max_trials", 1))
     if domain[0].ndim:
         remedy = "Draw one coordinate at a time, or use a score function."
@@ -183,17 +178,15 @@ def _sample(
     shape: tuple[int, ...],
     max_trials: int,
 ) -> tuple[Array, SampleInfo]:
-    size = math.prod(shape)
+    size, stream = math.prod(shape), Stream.of(key)
     if envelope is None:
         envelope = build(logdensity, domain, Effort.for_draws(size, domain[0].size))
-        failure = Failure(envelope.status, envelope.point)
+        failure = Failure.of(envelope)
     else:
         seen = (a[None] for a in envelope.witness)
-        failure = Failure(envelope.status, envelope.point).unless_failed(
-            *pieces.recognise(logdensity, *seen)
-        )
+        failure = Failure.of(envelope).or_else(*pieces.recognise(logdensity, *seen))
     out, evaluations = pieces.draw(
-        Stream.of(key),
+        stream,
         logdensity,
         envelope.pieces,
         shape,
@@ -201,7 +194,7 @@ def _sample(
         Status.BOUND_VIOLATED,
         max_trials,
     )
-    status, point = failure.unless_failed(out.status, out.point)
+    status, point = failure.or_else(out.status, out.point)
     return only_if(status == 0, out.draws.reshape(shape + domain[0].shape)), SampleInfo(
         certified=envelope.certified,
         acceptance_rate=only_if(status == 0, size / out.proposals),

@@ -1,5 +1,6 @@
 """Rules for operations that move, combine or look up the elements of arrays."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxsample.core.floats import is_float
 from jaxsample.core.graph import Node
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
@@ -17,21 +19,21 @@ from jaxsample.interval.jet import Jet, stepwise, total
 def _linear(node: Node, *inputs: Jet) -> Any:
     """Copies and sums: each bound maps to a bound, for values and slopes alike."""
 
-    def image(parts: list[Interval]) -> list[Interval]:
+    def image(node: Node, parts: list[Interval]) -> list[Interval]:
         lo, hi = (node.apply(*(getattr(part, end) for part in parts)) for end in ("lo", "hi"))
         return list(map(Interval, lo, hi)) if isinstance(lo, list) else [Interval(lo, hi)]
 
-    values = image([x.value for x in inputs])
+    values = image(node, [x.value for x in inputs])
     slopes: Any = [None] * len(values)
     if inputs[0].is_float:  # integer inputs are indices
-        slopes = image([x.full_slope() if x.is_float else x.value for x in inputs])
+        if "fill_value" in node.params:  # what a look-up gives out of range is a constant
+            node = dataclasses.replace(node, params=node.params | {"fill_value": 0.0})
+        slopes = image(node, [x.full_slope() if x.is_float else x.value for x in inputs])
     return list(map(Jet, values, slopes))
 
 
 def _update(node: Node, *inputs: Jet) -> Any:
-    moving = any(
-        v.moving and not x.is_float for v, x in zip(node.inputs[1:], inputs[1:], strict=True)
-    )
+    moving = any(value.moving and not is_float(value.aval) for value in node.inputs[1:])
     return (discrete if moving else _linear)(node, *inputs)
 
 
@@ -103,7 +105,8 @@ def _solve(node: Node, *inputs: Jet) -> Jet:
     *fixed, b = inputs
     solve = functools.partial(node.apply, *(x.value.lo for x in fixed))
     matrix = jax.jacfwd(solve)(jnp.zeros_like(b.value.lo))
-    return _dot_with(lambda m, v: jnp.tensordot(m, v, jnp.ndim(v)), Jet.of(matrix), b)
+    product = functools.partial(jnp.tensordot, axes=jnp.ndim(b.value.lo), precision="highest")
+    return _dot_with(product, Jet.of(matrix), b)
 
 
 def _interp(node: Node, x: Jet, *rest: Jet) -> Jet:

@@ -67,9 +67,8 @@ def _whole(rule: Rule) -> Rule:
         dtype = node.outputs[0].aval.dtype
         if jnp.issubdtype(dtype, jnp.floating):
             return rule(node, *inputs)
-        y = rule(
-            node, *(Jet(x.value.rising(lambda v: jnp.asarray(v, float))) for x in inputs)
-        ).value
+        floats = (Jet(x.value.rising(lambda v: jnp.asarray(v, float))) for x in inputs)
+        y = rule(node, *floats).value
         safe = (jnp.abs(y.lo) < 2**24) & (jnp.abs(y.hi) < 2**24)
         safe &= (y.lo >= float(jnp.iinfo(dtype).min)) & (y.hi <= float(jnp.iinfo(dtype).max))
         return Jet(ia.where(safe, y.rising(lambda v: v.astype(dtype)), anything(dtype)))
@@ -178,9 +177,8 @@ def select(index: Interval, *cases: Jet) -> Jet:
     first, last = (jnp.asarray(end).astype(int) for end in (index.lo, index.hi))
     value, slope = cases[0].value, cases[0].full_slope()
     for i, case in enumerate(cases[1:], 1):
-        value = ia.where(
-            first >= i, case.value, ia.where(last >= i, ia.hull(value, case.value), value)
-        )
+        maybe = ia.where(last >= i, ia.hull(value, case.value), value)
+        value = ia.where(first >= i, case.value, maybe)
         slope = ia.where(first >= i, case.full_slope(), slope)
     return Jet(value, slope.unknown_if(first != last) if cases[0].is_float else None)
 
@@ -194,9 +192,8 @@ def _remainder(node: Node, a: Jet, b: Jet) -> Jet:
     x, size = a.value, jnp.maximum(jnp.abs(b.value.lo), jnp.abs(b.value.hi))
     ends = x.rising(lambda v: node.apply(v, b.value.lo))
     # Within one period the remainder rises by as much as `x` does.
-    steady = (
-        (b.value.lo == b.value.hi) & (x.hi - x.lo < size // 2 + size % 2 / 2) & (ends.lo <= ends.hi)
-    )
+    narrow = x.hi - x.lo < size // 2 + size % 2 / 2
+    steady = (b.value.lo == b.value.hi) & narrow & (ends.lo <= ends.hi)
     loose = Interval(jnp.where(x.lo >= 0, 0, -size), jnp.where(x.hi <= 0, 0, size))
     value = ia.where(steady, ends, loose)
     if not a.is_float:
@@ -312,5 +309,6 @@ ELEMENTWISE: dict[str, Rule] = {
     "xlog1py": _times_log(jnp.log1p, 1.0),
     "betaln": _betaln,
     "ndtr": rising(lambda x, y, dx: dx * _bell(x, 1 / math.sqrt(2 * math.pi), 0.5)),
+    "ndtri": rising(lambda x, y, dx: dx / _bell(y, 1 / math.sqrt(2 * math.pi), 0.5)),
     "log_ndtr": rising(lambda x, y, dx: dx * x.falling(ia.mills)),
 }

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample.core.floats import is_float
 from jaxsample.core.graph import Graph, Node, flatten
 from jaxsample.core.staging import Program, Staged
 from jaxsample.interval.arithmetic import Interval
@@ -19,7 +20,8 @@ from jaxsample.interval.jet import Jet
 from jaxsample.interval.patterns import fuse_logsumexp
 
 # The functions of JAX's own that have a rule, and how many inputs the rule expects.
-_FUNCTIONS = {"logaddexp": 2, "xlogy": 2, "xlog1py": 2, "betaln": 2, "ndtr": 1, "log_ndtr": 1}
+_FUNCTIONS = {"logaddexp": 2, "xlogy": 2, "xlog1py": 2, "betaln": 2}
+_FUNCTIONS |= {"ndtr": 1, "ndtri": 1, "log_ndtr": 1}
 
 
 def enclose(fn: Staged, lower: Array, upper: Array) -> Jet:
@@ -71,7 +73,7 @@ def _rule(node: Node) -> Rule | None:
         return None
     if node.name in RULES and _moves_as_allowed(node.name, node):
         return RULES[node.name]
-    floats = any(v.moving and jnp.issubdtype(v.aval.dtype, jnp.floating) for v in node.inputs)
+    floats = any(v.moving and is_float(v.aval) for v in node.inputs)
     return None if floats else discrete
 
 
@@ -125,9 +127,8 @@ def _run(body: Graph, inputs: Any) -> list[Jet]:
 
 def _cond(node: Node, index: Jet, *inputs: Jet) -> list[Jet]:
     if not node.inputs[0].moving:
-        return lax.switch(
-            index.value.lo, [functools.partial(_run, b, inputs) for b in _bodies(node)]
-        )
+        branches = [functools.partial(_run, body, inputs) for body in _bodies(node)]
+        return lax.switch(index.value.lo, branches)
     results = [_run(body, inputs) for body in _bodies(node)]
     return [select(index.value, *cases) for cases in zip(*results, strict=True)]
 

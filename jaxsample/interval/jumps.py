@@ -3,22 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
-
-from jaxsample.core.graph import Graph, Node, Value, flatten
+from jaxsample.core.floats import is_float
+from jaxsample.core.graph import SMOOTH, Graph, Node, Value, flatten
 from jaxsample.core.staging import Staged
 
 _STEPS = {"floor", "ceil", "round", "sign", "rem"}
-_CONTINUOUS = {
-    "logaddexp",
-    "xlogy",
-    "xlog1py",
-    "log_ndtr",
-    "ndtr",
-    "betaln",
-    "logsumexp_impl",
-    "ndtri",
-}
+_CONTINUOUS = SMOOTH | {"ndtr", "ndtri", "betaln", "logsumexp_impl"}
 
 
 def may_move_a_jump(fn: Staged, moving: Sequence[bool]) -> bool:
@@ -50,14 +40,7 @@ def _meet(graph: Graph, sources: list[set[str]]) -> bool:
 
 def _decides(node: Node, inputs: list[set[str]]) -> bool:
     """Whether floats that carry both dependences become booleans or integers."""
-
-    def is_float(value: Value) -> bool:
-        return bool(jnp.issubdtype(value.aval.dtype, jnp.floating))
-
-    floats = set().union(
-        *(s for s, value in zip(inputs, node.inputs, strict=True) if is_float(value))
-    )
-    tests_for_nan = node.name == "is_finite" or (
-        node.name == "ne" and node.inputs[0] is node.inputs[1]
-    )
-    return len(floats) == 2 and not is_float(node.outputs[0]) and not tests_for_nan
+    floats = set().union(*(s for s, v in zip(inputs, node.inputs, strict=True) if is_float(v.aval)))
+    with_itself = node.name == "ne" and node.inputs[0] is node.inputs[1]
+    tests_for_nan = with_itself or node.name == "is_finite"
+    return len(floats) == 2 and not is_float(node.outputs[0].aval) and not tests_for_nan

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsample.core.arguments import as_key, as_real, as_shape
 from jaxsample.core.bits import Stream
+from jaxsample.core.blocks import evened, in_blocks, map_in_blocks, rows
 from jaxsample.core.compiled import compiled
 from jaxsample.core.retry import rarely, retry
 
@@ -26,26 +27,37 @@ def variates(
     out_sharding: Any,
     /,
     kind: type = float,
+    joint: bool = False,
     **parameters: Any,
 ) -> Array:
-    """`body(stream, shape, dtype, *parameters)`, with the parameters broadcast to `shape`."""
+    """`body(stream, shape, dtype, *parameters)`, with the parameters broadcast to `shape`.
+
+    The entries are drawn independently, unless those along the last axis are `joint`.
+    """
     dtype = as_dtype(dtype, kind)
     values = [as_real(value, name) for name, value in parameters.items()]
     shape = batch_shape(shape, *(value.shape for value in values))
-    return placed(_run(as_key(key), values, body=body, shape=shape, dtype=dtype), out_sharding)
+    x = _run(as_key(key), values, body=body, shape=shape, dtype=dtype, joint=joint)
+    return placed(x, out_sharding)
 
 
 @compiled
-def _run(key: Array, values: list[Array], *, body: Any, shape: Any, dtype: Any) -> Array:
+def _run(
+    key: Array, values: list[Array], *, body: Any, shape: Any, dtype: Any, joint: bool
+) -> Array:
     work = working(dtype)
     values = [jnp.broadcast_to(x, shape if x.ndim else ()).astype(work) for x in values]
     # Under `vmap` a short last axis would keep the generator from vectorising.
-    stream = (
-        Stream.of(key).stored()
-        if 1 < math.prod(shape) < 256 or 1 < (1, *shape)[-1] < 32
-        else Stream.of(key)
-    )
-    return body(stream, shape, dtype, *values).astype(dtype)
+    short = 1 < math.prod(shape) < 256 or 1 < (1, *shape)[-1] < 32
+    stream = Stream.of(key).stored() if short else Stream.of(key)
+    if joint or len(shape) != 1 or shape[0] == evened(shape[0]):
+        return body(stream, shape, dtype, *values).astype(dtype)
+
+    def block(start: Array, count: int) -> Array:
+        own = (rows(x, start, count) if x.ndim else x for x in values)
+        return body(stream.fork(start), (count,), dtype, *own).astype(dtype)
+
+    return in_blocks(block, shape[0], shape[0])
 
 
 def as_dtype(dtype: Any, kind: type = float) -> np.dtype:
@@ -63,6 +75,8 @@ def working(dtype: Any) -> np.dtype:
 def batch_shape(shape: Any, *shapes: tuple[int, ...]) -> tuple[int, ...]:
     """`shape`, which the parameters' shapes must broadcast to; by default, theirs."""
     wanted = () if shape is None else as_shape(shape)
+    if not any(shapes):
+        return wanted
     try:
         joint = np.broadcast_shapes(wanted, *shapes)
     except ValueError:
@@ -84,17 +98,17 @@ def first_accepted(
     The first `tries` run on the whole array, in one fused pass. Only the few stragglers loop.
     """
 
-    def go_on(data: Any, x: Array) -> Array:
-        def step(data: Any, state: Any) -> Any:
-            return trial(data[0], state[1], *data[1]), state[1] + 1
-
-        state = x, jnp.int32(tries)
-        return retry(lambda s: jnp.isnan(s[0]) & (s[1] < _ROUNDS), step, data, state)[0]
-
     def one(stream: Stream, values: Any) -> Array:
+        def step(state: Any) -> Any:
+            return trial(stream, state[1], *values), state[1] + 1
+
+        def go_on(x: Array) -> Array:
+            start = x, jnp.int32(tries)
+            return retry(lambda s: jnp.isnan(s[0]) & (s[1] < _ROUNDS), step, start)[0]
+
         tried = [trial(stream.stored(), round_, *values) for round_ in range(tries)]
         x = functools.reduce(lambda x, y: jnp.where(jnp.isnan(x), y, x), tried)
-        return rarely(jnp.isnan(x), go_on, (stream, values), x, share=32)
+        return rarely(jnp.isnan(x), go_on, x, share=32)
 
     return _elementwise(one)(stream.each(shape) if shape else stream, values)
 
@@ -108,9 +122,12 @@ def _elementwise(fn: Callable[..., Array]) -> Callable[..., Array]:
         shape = max((x.shape for x in leaves), key=len)
         if not shape:
             return fn(*args)
-        axes = [0 if x.ndim else None for x in leaves]
-        flat = [x.ravel() if x.ndim else x for x in leaves]
-        return jax.vmap(lambda xs: fn(*jax.tree.unflatten(tree, xs)), (axes,))(flat).reshape(shape)
+
+        def one(own: dict[int, Array]) -> Array:
+            return fn(*tree.unflatten([own.get(i, x) for i, x in enumerate(leaves)]))
+
+        flat = {i: x.ravel() for i, x in enumerate(leaves) if x.ndim}
+        return map_in_blocks(one, flat).reshape(shape)
 
     @mapped.def_vmap
     def batched(size: int, is_batched: Any, *args: Any) -> tuple[Array, bool]:

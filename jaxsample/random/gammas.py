@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import digamma
 
 from jaxsample.core.arguments import as_real
-from jaxsample.core.bits import Stream, to_uniform
+from jaxsample.core.bits import Stream
 from jaxsample.core.floats import limits
 from jaxsample.random.frame import batch_shape, first_accepted, variates
 from jaxsample.random.numerics import exponential_of, log1p_after, normal_of
@@ -86,7 +86,7 @@ def dirichlet(
     if not alpha.ndim:
         raise ValueError("alpha must have at least one axis")
     shape = batch_shape(shape, alpha.shape[:-1]) + alpha.shape[-1:]
-    return variates(_dirichlet, key, shape, dtype, out_sharding, alpha=alpha)
+    return variates(_dirichlet, key, shape, dtype, out_sharding, joint=True, alpha=alpha)
 
 
 def _gamma(stream: Stream, shape: Any, _: Any, a: Array) -> Array:
@@ -133,9 +133,9 @@ def _parts(stream: Stream, shape: tuple[int, ...], a: Array) -> tuple[Array, Arr
 
 def _trial(stream: Stream, round_: Any, d: Array) -> Array:
     y = normal_of(stream, 2 * round_ + 1, (), d.dtype) * lax.rsqrt(9 * d)
-    log_u = jnp.log(to_uniform(*stream.words(2 * round_ + 2), dtype=d.dtype))
+    u = stream.uniform(2 * round_ + 2, (), d.dtype)
     # The usual x**2 / 2 + d (1 - v + log v), with the terms that cancel taken out.
-    return jnp.where(log_u < 3 * d * log1p_after(y, 3), d * (1 + y) ** 3, jnp.nan)
+    return jnp.where(u < jnp.exp(3 * d * log1p_after(y, 3)), d * (1 + y) ** 3, jnp.nan)
 
 
 @jax.custom_jvp

@@ -35,18 +35,14 @@ def log1p_after(y: Array, terms: int) -> Array:
 def log1p(y: Array, one_plus_y: Array | None = None) -> Array:
     """log(1 + y), in about half the time of XLA's. Give `one_plus_y` if it is known better."""
     near = y * polynomial([(-1) ** k / (k + 1) for k in range(7)], y)
-    return jnp.where(
-        jnp.abs(y) < float(limits(y).eps) ** (1 / 7),
-        near,
-        jnp.log(1 + y if one_plus_y is None else one_plus_y),
-    )
+    far = jnp.log(1 + y if one_plus_y is None else one_plus_y)
+    return jnp.where(jnp.abs(y) < float(limits(y).eps) ** (1 / 7), near, far)
 
 
 def side_and_tail(high: Array, low: Array, dtype: Any) -> tuple[Array, Array]:
     """A uniform as a sign and its distance from the nearer end, so that both tails reach 2**-64."""
-    return jnp.where(low & 1 == 0, 1, -1).astype(dtype), to_uniform(
-        high, low >> 1 << 1, dtype=dtype
-    ) / 2
+    side = jnp.where(low & 1 == 0, 1, -1).astype(dtype)
+    return side, to_uniform(high, low >> 1 << 1, dtype=dtype) / 2
 
 
 def exponential_of(high: Array, low: Array, dtype: Any) -> Array:

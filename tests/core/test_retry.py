@@ -10,8 +10,8 @@ from jaxsample.core.retry import rarely, retry
 @pytest.mark.parametrize("lanes", [0, 5, 5000])
 def test_gathered_lanes_end_where_a_loop_would(lanes):
     def halvings(n, by):
-        step = lambda by, s: (s[0] // by, s[1] + 1)
-        return retry(lambda s: s[0] > 0, step, by, (n, jnp.int32(0)), shrink=(4, 4))[1]
+        step = lambda s: (s[0] // by, s[1] + 1)
+        return retry(lambda s: s[0] > 0, step, (n, jnp.int32(0)), shrink=(4, 4))[1]
 
     n = np.random.default_rng(0).geometric(0.01, lanes).astype(np.int32) ** 2
     found = jax.vmap(halvings, (0, None))(n, 2)
@@ -20,7 +20,7 @@ def test_gathered_lanes_end_where_a_loop_would(lanes):
 
 def test_rarely_serves_more_lanes_than_expected_and_nested_batches():
     x = jnp.arange(3000).reshape(3, 1000)
-    fn = lambda x: rarely(x % 3 > 0, lambda d, s: d + s, x, x, share=50)
+    fn = lambda x: rarely(x % 3 > 0, lambda s: x + s, x, share=50)
     np.testing.assert_array_equal(jax.vmap(jax.vmap(fn))(x), np.where(x % 3 > 0, 2 * x, x))
 
 

@@ -18,7 +18,8 @@ def alias_probabilities(table):
 
 
 def cumulative_probabilities(table):
-    sums = np.asarray(table.sums.whole, np.uint64) << np.uint64(32) | np.asarray(table.sums.part)
+    whole, part = table.sums.table
+    sums = np.asarray(whole, np.uint64) << np.uint64(32) | np.asarray(part)
     return np.diff(sums, prepend=np.uint64(0)) / 2.0**63
 
 
