@@ -174,7 +174,7 @@ def warn_if_astray(info: ChainInfo, length: Length) -> None:
             "is proper.",
             stacklevel=4,
         )
-    elif length.draws * length.thin >= 100 and 0 in map(np.asarray, rates):
+    elif length.draws * length.thin >= 100 and not all(np.asarray(rate) for rate in rates):
         warnings.warn(
             f"No move was accepted: acceptance_rate is {brief(info.acceptance_rate)}. Check the "
             "scale or the proposal, and write a constraint such as a simplex in free coordinates.",

@@ -102,7 +102,7 @@ class WalkKernel(Kernel):
         x, unravel = ravel_pytree(take(states.position, 0))
         size, far = jnp.maximum(jnp.abs(x), limits().tiny), limits().max / 2**16
         largest = jnp.arange(x.size) == jnp.argmax(size)
-        ray = x / jnp.max(size) * far
+        ray = jnp.where(largest, jnp.copysign(far, x), x / jnp.max(size) * far)
         points = jnp.stack([ray, jnp.where(largest, far, x), jnp.where(largest, -far, x)])
         here, values = states.logdensity[0], jax.vmap(lambda x: self.target(unravel(x)))(points)
         gain = jnp.maximum(math.log(far) - jnp.log(jnp.maximum(jnp.max(size), 1)), 0)

@@ -162,7 +162,7 @@ def _append(
     packed, spent, longest = pack(packed, given, trial.accept, accepted, size)
     proposals = out.rounds.astype(real()) * trial.accept.size + spent.astype(real())
     out = out.replace(
-        draws=packed.draws, trials=packed.waits, count=packed.count, proposals=proposals
+        draws=packed.draws, trials=packed.waits, count=packed.made, proposals=proposals
     )
     return out, packed.waited, longest
 

@@ -44,7 +44,7 @@ def loop_on_cpu(loop: Callable[..., T], parallel: Callable[..., T], *args: Any) 
     def batched(_: int, is_batched: Any, *args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
         axes = [0 if b else None for b in jax.tree.leaves(is_batched)]
-        out = jax.vmap(lambda xs: parallel(*tree.unflatten(xs)), (axes,))(leaves)
+        out = jax.vmap(lambda xs: parallel(*jax.tree.unflatten(tree, xs)), (axes,))(leaves)
         return out, jax.tree.map(lambda _: True, out)
 
     return either(*args)

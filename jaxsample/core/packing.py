@@ -15,7 +15,7 @@ class Packed(NamedTuple):
 
     draws: Any
     waits: Array
-    count: Array  # draws made
+    made: Array  # draws so far
     waited: Array  # trials since the last
 
 
@@ -26,9 +26,9 @@ def pack(
     block = accept.size
     index = positions(accept, block)
     # The window is moved back at the output's end, where it keeps the draws that it then covers.
-    start = jnp.minimum(out.count, len(out.waits) - block)
-    rank = lax.iota(jnp.int32, block) - (out.count - start)
-    source, new = take(index, rank), (rank >= 0) & (rank < jnp.minimum(accepted, size - out.count))
+    start = jnp.minimum(out.made, len(out.waits) - block)
+    rank = lax.iota(jnp.int32, block) - (out.made - start)
+    source, new = take(index, rank), (rank >= 0) & (rank < jnp.minimum(accepted, size - out.made))
     waits = source - jnp.where(rank > 0, take(index, rank - 1), -1 - out.waited)
 
     def write(whole: Array, values: Array) -> Array:
@@ -41,4 +41,4 @@ def pack(
     spent = jnp.where(used > 0, take(index, used - 1) + 1, 0)
     draws, waits = jax.tree.map(write, (out.draws, out.waits), (take(points, source), waits))
     waited = jnp.where(used > 0, 0, out.waited) + block - spent
-    return Packed(draws, waits, out.count + used, waited), spent, longest
+    return Packed(draws, waits, out.made + used, waited), spent, longest

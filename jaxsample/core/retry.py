@@ -102,7 +102,8 @@ def _opened(fn: Callable[[Any], Any], state: Any) -> tuple[Callable[[Any, Any], 
     jaxpr, structure = traced.jaxpr, jax.tree.structure(result)
 
     def call(data: Any, state: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(state)))
+        out = jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(state))
+        return jax.tree.unflatten(structure, out)
 
     return call, list(traced.consts)
 
@@ -126,7 +127,7 @@ class _Lanes:
     def map(self, fn: Callable[[Any, Any], Any], state: Any) -> Any:
         leaves, tree = jax.tree.flatten(self.data)
         axes = [0 if b else None for b in jax.tree.leaves(self.is_batched)]
-        return jax.vmap(lambda d, s: fn(tree.unflatten(d), s), (axes, 0))(leaves, state)
+        return jax.vmap(lambda d, s: fn(jax.tree.unflatten(tree, d), s), (axes, 0))(leaves, state)
 
 
 def _self_batching(alone: Callable[..., Any], together: Callable[..., Any]) -> Any:

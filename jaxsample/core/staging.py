@@ -109,7 +109,9 @@ def stage(call: Callable[..., Any], subject: Any, *specs: Any, options: Any = ()
 
     def run(data: list[Any], *args: Any) -> Any:
         values = iter(data)
-        rebuilt = tree.unflatten([next(values) if leaf is None else leaf for leaf in rest])
+        rebuilt = jax.tree.unflatten(
+            tree, [next(values) if leaf is None else leaf for leaf in rest]
+        )
         return call(rebuilt, *args, *options)
 
     entry = _recall(key)

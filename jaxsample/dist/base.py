@@ -65,7 +65,7 @@ class Family(Record):
         rank = max(x.ndim, len(self._batch_shape()))
 
         def raised(a: Any) -> Array:
-            return jnp.array(a, ndmin=rank if a.ndim else 0, copy=None)
+            return jnp.asarray(a).reshape((1,) * (rank - a.ndim if a.ndim else 0) + a.shape)
 
         return self.replace(**{name: raised(a) for name, a in vars(self).items()}), raised(x)
 

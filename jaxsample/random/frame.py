@@ -124,7 +124,7 @@ def _elementwise(fn: Callable[..., Array]) -> Callable[..., Array]:
             return fn(*args)
 
         def one(own: dict[int, Array]) -> Array:
-            return fn(*tree.unflatten([own.get(i, x) for i, x in enumerate(leaves)]))
+            return fn(*jax.tree.unflatten(tree, [own.get(i, x) for i, x in enumerate(leaves)]))
 
         flat = {i: x.ravel() for i, x in enumerate(leaves) if x.ndim}
         return map_in_blocks(one, flat).reshape(shape)
