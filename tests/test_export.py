@@ -21,8 +21,14 @@ PARAMETERS = {
 PARAMETERS |= {"beta": [1, 2], "stable": [1, 0], "truncated_normal": [0, 1], "geometric": [0.5]}
 PARAMETERS |= {name: [2] for name in ("gamma", "loggamma", "chisquare", "t", "poisson")}
 
+
+def with_matrices(x):
+    pair, matrix = jnp.stack([x, x - 1]), np.array([[2, 1], [1, 2]], np.float32)
+    return -(pair @ matrix @ pair) - pair @ jnp.linalg.solve(matrix, pair)
+
+
 CALLS = {
-    "sample": lambda k: js.sample(k, normal, N),
+    "sample": lambda k: js.sample(k, with_matrices, N),
     "ars": lambda k: (js.ars(k, normal, N), js.ars(k, normal)),
     "rejection": lambda k: js.rejection(k, normal, G, N),
     "uniform_on": lambda k: js.uniform_on(k, lambda x: x < 0.5, N, domain=UNIT),

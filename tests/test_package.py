@@ -25,6 +25,12 @@ def test_imports_point_down():
                         assert layer([*parts, ""][1]) <= own, f"{path} imports {parts}"
 
 
+def test_no_folder_is_skipped_for_its_name(pytestconfig):
+    """Tools take a folder named `dist` for build output."""
+    assert "dist" not in pytestconfig.getini("norecursedirs")
+    assert "dist/" not in (ROOT.parent / ".gitignore").read_text().split()
+
+
 def test_init_files_hold_only_names():
     for path in ROOT.rglob("__init__.py"):
         for node in ast.parse(path.read_text()).body:

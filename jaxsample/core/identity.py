@@ -5,7 +5,9 @@ read their closure and their module's globals, so rebinding one of those makes a
 """
 
 import functools
+import itertools
 import types
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +15,7 @@ import jax
 import numpy as np
 
 _DEPTH = 3
+_ENTRIES, _ITEMS = 2**22, 2**12  # the most that are compared, of an array and of a container
 _VALUES = (bool, int, float, complex, str, bytes, type(None))
 
 
@@ -42,8 +45,9 @@ def surroundings(value: Any, depth: int = _DEPTH) -> Iterator[Any]:
     if depth == 0 or isinstance(value, (*_VALUES, jax.Array, types.ModuleType, type)):
         return
     if isinstance(value, np.ndarray):
-        # An array can change in place. A strided sample of it keeps the check cheap.
-        yield value.flat[:: value.size // 256 + 1].tobytes()
+        # An array can change in place.
+        seen = value if value.size <= _ENTRIES else value.flat[:: value.size // _ITEMS]
+        yield zlib.crc32(seen.tobytes())
         return
     for part in _parts(value):
         yield part
@@ -62,7 +66,7 @@ def _parts(value: Any) -> list[Any]:
         return [value.func, *value.args, *value.keywords.values()]
     if isinstance(value, dict | list | tuple):
         items = value.values() if isinstance(value, dict) else value
-        return list(items) if len(value) <= 64 else []
+        return [len(value), *itertools.islice(items, _ITEMS)]
     return list(getattr(value, "__dict__", {}).values())[:64]
 
 

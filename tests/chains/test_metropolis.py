@@ -148,3 +148,21 @@ def test_a_chain_beats_rejection_under_a_loose_bound_but_not_under_the_best(key)
 def test_a_chain_that_never_moves_warns(key):
     with pytest.warns(UserWarning, match="No move"):
         js.metropolis(key, normal, 0, 500, scale=1e10)
+
+
+def test_an_improper_target_is_told(key):
+    def improper(logdensity, init):
+        return js.metropolis(key, logdensity, init, 10, scale=1, num_warmup=0)[1].improper
+
+    for logdensity in (lambda x: jnp.exp(normal(x)), lambda x: -jnp.log1p(abs(x))):
+        with pytest.warns(UserWarning, match="infinite mass"):
+            assert improper(logdensity, 0)
+    with pytest.warns(UserWarning, match="right sign"):
+        js.metropolis(key, jnp.square, 0, 10)  # it climbs until it overflows
+    cauchy = lambda x: -jnp.log1p(x**2)
+    assert not any(improper(cauchy, init) for init in (0, 1e-30, -1e15))
+
+
+def test_moves_are_counted_past_the_last_whole_float(key):
+    _, info = js.independence(key, Normal().log_prob, Normal(), 1, thin=2**24 + 2**21)
+    assert info.acceptance_rate == pytest.approx(1, abs=1e-4)

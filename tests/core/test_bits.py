@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxsample as js
 from jaxsample.core.bits import Stream, to_uniform
 from tests.helpers import assert_mean, assert_uniform
 
@@ -54,3 +55,17 @@ def test_a_large_fill_repeats_no_block(key):
 
     pairs = np.ascontiguousarray(Stream.of(key).fill(draw, (7, 300_001)))
     assert pairs.shape == (7, 300_001, 2) and np.unique(pairs.view(np.uint64)).size == 2_100_007
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "philox2x32", "philox4x32"])
+def test_a_legacy_key_of_any_width_draws_as_its_typed_key_does(impl):
+    key = jax.random.key(3, impl=impl)
+    legacy = jax.random.key_data(key)
+    np.testing.assert_array_equal(js.random.normal(legacy, 5), js.random.normal(key, 5))
+
+
+def test_a_counter_never_wraps_round(key):
+    with pytest.raises(ValueError, match="several calls"):
+        jax.eval_shape(lambda key: Stream.of(key).words(0, (2**17, 2**16)), key)
+    with pytest.raises(ValueError, match="several calls"):
+        jax.eval_shape(lambda key: js.random.normal(key, (2**17, 2**16)), key)

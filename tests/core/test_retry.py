@@ -3,8 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxsample.core.accept import Trial, accept_many
+from jaxsample.core.blocks import BLOCK, map_in_blocks
 from jaxsample.core.reductions import positions
 from jaxsample.core.retry import rarely, retry
+from jaxsample.core.status import Status
 
 
 @pytest.mark.parametrize("lanes", [0, 5, 5000])
@@ -29,3 +32,18 @@ def test_positions(size):
     mask = np.random.default_rng(size).random(size) < 0.4
     expected = np.flatnonzero(mask).tolist()
     assert positions(jnp.array(mask), size).tolist() == expected + [size] * (size - len(expected))
+
+
+def test_a_wait_past_the_largest_int32_is_out_of_trials():
+    def propose(round_, _):
+        nothing = jnp.zeros(BLOCK)
+        return Trial(nothing, nothing > 0, nothing, lambda pick: jnp.zeros((), int))
+
+    out = jax.jit(lambda: accept_many(propose, jnp.zeros(BLOCK), 1, 2**31 - 1))()
+    assert out.status == Status.OUT_OF_TRIALS and out.rounds == 2**31 // BLOCK - 1
+
+
+@pytest.mark.parametrize("size", [0, 7, 4099, 10_001])
+def test_blocks_cover_any_length(size):
+    points = jnp.arange(size)
+    np.testing.assert_array_equal(map_in_blocks(lambda x: 2 * x, points, 5000), 2 * points)

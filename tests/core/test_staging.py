@@ -37,6 +37,36 @@ def test_what_a_function_reads_is_never_stale():
     assert staged(model.logdensity)(zero) == -4
 
 
+def test_one_changed_entry_of_long_data_is_seen():
+    array, values = np.zeros(100_000, np.float32), [0.0] * 1000
+    total = lambda x: x + array.sum() + sum(values)
+    found = lambda: stage_scalar(total, spec())(jnp.float32(0))
+    assert found() == 0
+    array[17] = 1
+    assert found() == 1
+    values[500] = 1.0
+    assert found() == 2
+    values.append(1.0)
+    assert found() == 3
+
+
+def tiny(x):
+    return -0.5 * ((x - 3e-20) / 1e-20) ** 2
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        jax.jit(tiny),
+        lambda x: jax.lax.cond(x > 0, tiny, lambda x: x, x),
+        lambda x: jax.lax.scan(lambda total, _: (total + tiny(x) / 2, None), 0.0, length=2)[0],
+    ],
+    ids=["jit", "cond", "scan"],
+)
+def test_extreme_constants_are_not_folded_in_an_inner_function(fn):
+    assert jax.jit(stage_scalar(fn, spec()).__call__)(jnp.float32(5e-20)) == pytest.approx(-2)
+
+
 def test_no_tracer_is_kept():
     with jax.checking_leaks():
         assert jax.jit(lambda m: stage_scalar(lambda x: x * m, spec())(m))(jnp.float32(3)) == 9

@@ -88,3 +88,9 @@ def test_a_pmf_that_indexes_and_one_with_no_sum():
     assert from_logpmf(lambda k: table[k], domain=(0, 2)).mean() == pytest.approx(1.5)
     with fails_with(js.Status.NOT_INTEGRABLE):
         from_logpmf(lambda k: -jnp.log(k), domain=(1, INF))
+
+
+def test_weights_that_would_be_flushed_to_zero_are_refused():
+    with fails_with(js.Status.PRECISION_LOSS, "log_weights"):
+        from_weights(np.array([2e-38, 1e-38, 1e-38], np.float32))
+    assert from_weights(np.array([1, 1e-39], np.float32)).icdf(0.999) == 0

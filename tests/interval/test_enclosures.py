@@ -48,7 +48,7 @@ def by_hand(x):
 UNARY = """
 abs sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh cosh
 tanh arcsinh arccosh arctanh floor ceil round sign square reciprocal sinc i0 nan_to_num"""
-SPECIAL = "erf erfc erfinv gammaln digamma ndtr log_ndtr expit logit i0e entr"
+SPECIAL = "erf erfc erfinv gammaln digamma ndtr ndtri log_ndtr expit logit i0e entr"
 FUNCTIONS = {
     **{name: getattr(jnp, name) for name in UNARY.split()},
     **{name: getattr(sp, name) for name in SPECIAL.split()},
@@ -85,6 +85,7 @@ FUNCTIONS = {
     "updates": lambda x: jnp.zeros(3).at[1].set(x).at[np.array([1, 1])].add(-pair(x)).sum(),
     "look-up": lambda x: jnp.array(DATA)[jnp.floor(x).astype(int) % 5],
     "look-ups": lambda x: jnp.array(DATA)[jnp.searchsorted(KNOTS, pair(x))].sum(),
+    "out of range": lambda x: (x * DATA).at[np.array([1, 9])].get(mode="fill", fill_value=5).sum(),
     "interp": lambda x: jnp.interp(x, KNOTS, DATA) + jnp.interp(pair(x), KNOTS, DATA, 3, 4).sum(),
     "polyval": lambda x: jnp.polyval(DATA, x),
     "a derivative that lies": lambda x: lying(x) + lax.stop_gradient(x**2),
