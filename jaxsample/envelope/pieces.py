@@ -59,6 +59,9 @@ class Pieces(Record):
     log_mass: Array
     slope: Array | None = None
 
+    def at(self, index: Any) -> "Pieces":
+        return take(self, index)
+
     def peak(self) -> Array:
         """Where the hat is highest."""
         if self.slope is None:

@@ -47,16 +47,12 @@ def envelope(
         pieces, domain = envelope.pieces, envelope.domain
         if pieces.lower.ndim > 1:
             raise ValueError("envelope must be of a density in one dimension")
-        x = np.asarray(
-            pieces.at(resample(first, pieces.log_mass, count)).locate(random.uniform(second, count))
-        )
+        chosen = pieces.at(resample(first, pieces.log_mass, count))
+        x = np.asarray(chosen.locate(random.uniform(second, count)))
     else:
         x = np.asarray(draw_from(proposal, first, (count,)), float)
-        log_bound = (
-            find_bound(logdensity, proposal, domain=domain).log_bound
-            if log_bound is None
-            else log_bound
-        )
+        if log_bound is None:
+            log_bound = find_bound(logdensity, proposal, domain=domain).log_bound
 
     lower, upper = window(x)
     points = np.concatenate([np.linspace(lower, upper, 3000), x[:num_trials]])
@@ -65,9 +61,8 @@ def envelope(
     else:
         hat, squeeze = float(log_bound) + log_values(proposal, points), None
     ends = as_domain(domain, scalar=True)
-    density = np.where(
-        (ends[0] < points) & (points < ends[1]), log_values(logdensity, points), -np.inf
-    )
+    inside = (ends[0] < points) & (points < ends[1])
+    density = np.where(inside, log_values(logdensity, points), -np.inf)
     shown = density[:3000][density[:3000] > -np.inf]
     top = min(shown.max(), np.quantile(shown, 0.995) + 0.5)  # a pole is cut off
     density, hat, grid, x = np.exp(density - top), np.exp(hat - top), points[:3000], points[3000:]
@@ -79,8 +74,8 @@ def envelope(
         ax.plot(grid, np.exp(squeeze[:3000] - top), color=GREEN, linewidth=1, label="squeeze")
     y = np.asarray(random.uniform(third, x.size)) * hat[3000:]
     kept = y < density[3000:]
-    ax.scatter(x[kept], y[kept], 5, BLUE, alpha=0.6, linewidths=0, label="accepted")
-    ax.scatter(x[~kept], y[~kept], 10, ORANGE, "x", linewidths=0.7, label="rejected")
+    ax.scatter(x[kept], y[kept], s=5, color=BLUE, alpha=0.6, linewidths=0, label="accepted")
+    ax.scatter(x[~kept], y[~kept], s=10, color=ORANGE, marker="x", linewidths=0.7, label="rejected")
     ax.set(xlim=(lower, upper), ylim=(0, 1.08 * min(hat[:3000].max(), 20)))
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
@@ -88,9 +83,8 @@ def envelope(
 
 def _hat_and_squeeze(pieces: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     live = np.flatnonzero((pieces.log_mass > -np.inf) & (pieces.lower < pieces.upper))
-    piece = pieces.at(
-        live[np.maximum(np.searchsorted(np.asarray(pieces.lower)[live], points, "right") - 1, 0)]
-    )
+    started = np.searchsorted(np.asarray(pieces.lower)[live], points, "right")
+    piece = pieces.at(live[np.maximum(started - 1, 0)])
     x = jnp.asarray(points, piece.lower.dtype)
     hat = np.where((piece.lower <= x) & (x <= piece.upper), piece.log_hat_at(x), -np.inf)
     return hat, hat + np.asarray(piece.log_squeeze - piece.log_hat)
