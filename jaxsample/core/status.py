@@ -38,8 +38,9 @@ _MESSAGES = {
     Status.UNBOUNDED_RATIO: "target / proposal has no finite bound{at}.",
     Status.NOT_LOG_CONCAVE: "the log-density is not concave{at}. js.sample takes any density.",
     Status.NAN_DENSITY: "the log-density is NaN{at}. If that is outside the support, declare the "
-    "support with domain=(lower, upper) or return -inf there; if not, check the parameters, "
-    "and divide by a large scale before squaring, so that nothing overflows.",
+    "support with domain=(lower, upper) or return -inf there. Far out, an overflow may have made "
+    "0 * inf or inf - inf: narrow domain=, stay in log space, and divide by a large scale before "
+    "squaring. Otherwise check the parameters.",
     Status.NO_MASS: "the log-density is -inf wherever it was looked at. Check domain=, and write "
     "the logarithm of a product as a sum of logarithms so that it cannot underflow.",
     Status.NOT_INTEGRABLE: "the density has infinite mass{at}. Check that the function returns the "

@@ -16,8 +16,8 @@ class WeightsReport(Report):
     """The base of a result that rests on log-weights."""
 
     _messages: ClassVar = {
-        Status.NAN_DENSITY: "a log-weight is NaN{at}. If that is outside the target's support, "
-        "give domain= or return -inf there; if not, check the parameters.",
+        Status.NAN_DENSITY: "a log-weight is NaN{at}. If that is outside the target's support, or "
+        "so far out that the log-density overflows, give domain=. Otherwise check the parameters.",
         Status.NO_MASS: "every weight is zero. The proposal must cover the target, and the "
         "log-density must be a sum of logarithms, not the logarithm of a product that underflows.",
         Status.UNBOUNDED_RATIO: "a weight is infinite{at}: the target overflows or has a pole "

@@ -70,7 +70,8 @@ class FlatInfo(ComplementInfo):
 
     _messages: ClassVar = {
         Status.BAD_PARAMETER: "the density is not flat enough: normalised and mapped to [-1, 1], "
-        "sup - inf is {spread}, and may be at most 1/2. js.sample takes any density."
+        "sup - inf is {spread}, and may be at most 1/2. js.sample takes any density.",
+        Status.BOUND_VIOLATED: "the density has a peak{at} that the search missed. Use js.sample.",
     }
 
 
