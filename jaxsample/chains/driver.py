@@ -60,9 +60,9 @@ class Kernel(Record):
         """Whether its parameters are usable."""
         return jnp.zeros((), int)
 
-    def improper(self, states: State) -> Array | None:
-        """Whether the target is seen to have infinite mass, if the kernel can look."""
-        return None
+    def improper(self, position: Any) -> Array:
+        """Whether the target is seen to have infinite mass, where the kernel can go."""
+        return jnp.bool(False)
 
     def block(self, chains: int, like: Any) -> int:
         """The most steps in a block."""

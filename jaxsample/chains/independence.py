@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.chains.driver import Kernel, State, Tally, accept_or_stay
+from jaxsample.chains.improper import fails_to_fall
 from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains
-from jaxsample.core.arguments import Domain
+from jaxsample.core.arguments import Domain, contains
 from jaxsample.core.bits import Stream
+from jaxsample.core.floats import is_float
 from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
 from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import in_shape
@@ -85,3 +87,17 @@ class _Independence(Kernel):
 
     def move(self, state: State, noise: Any) -> tuple[State, Tally]:
         return accept_or_stay(state, *noise)
+
+    def improper(self, position: Any) -> Array:
+        if not all(map(is_float, jax.tree.leaves(position))):
+            return super().improper(position)
+
+        def in_a_tail(x: Any) -> Array:
+            # A proposal's log_prob may be a constant outside its support too.
+            fall = self.ratio.proposal(position) - self.ratio.proposal(x)
+            return (fall > 0) & (fall < jnp.inf)
+
+        def target(x: Any) -> Array:
+            return jnp.where(contains(self.ratio.domain, x), self.target(x), -jnp.inf)
+
+        return fails_to_fall(target, position, in_a_tail)

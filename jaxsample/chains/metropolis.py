@@ -39,7 +39,7 @@ def metropolis(
 
     By default the proposal is a Gaussian walk whose scale and covariance are learnt in warm-up,
     from all the chains, and then frozen. A proposal whose log-density is NaN is rejected and
-    counted. A walk that finds the target improper sets `info.improper`, and an eager call warns.
+    counted. A target that is seen to be improper sets `info.improper`, and an eager call warns.
 
     Args:
         key: A JAX key.

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsample.chains.driver import Kernel, Length, State, drive
+from jaxsample.chains.improper import has_run_away
 from jaxsample.core.arguments import MAX_COUNT, as_arrays, as_count, as_key
 from jaxsample.core.bits import Stream
 from jaxsample.core.blocks import BLOCK
@@ -19,7 +20,8 @@ from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.floats import real
 from jaxsample.core.proposal import point_of, stage_sampler
 from jaxsample.core.record import Record, brief, is_concrete, static
-from jaxsample.core.retry import retry
+from jaxsample.core.reductions import take
+from jaxsample.core.retry import choose, retry
 from jaxsample.core.staging import Staged, spec, spec_of
 from jaxsample.core.status import Report, Status, first_failure, missing, only_if, raise_if_failed
 
@@ -34,13 +36,15 @@ class ChainReport(Report):
         Status.NAN_DENSITY: "the log-density is NaN at the start of a chain, or an update gave NaN"
         "{at}. Give an init inside the support, and check the parameters.",
         Status.NO_MASS: "the log-density is -inf at the start of a chain{at}. Give an init inside "
-        "the support and the domain.",
+        "the support and the domain, and write the logarithm of a product as a sum of logarithms "
+        "so that it cannot underflow.",
         Status.UNBOUNDED_RATIO: "a chain could never leave its start{at}: the target has a pole "
         "there, or the proposal has no mass there. Give another init.",
         Status.BAD_PARAMETER: "scale must be positive and finite, and an update must stay "
         "in its domain.",
         Status.NOT_INTEGRABLE: "a site's full conditional has infinite mass{at}. Give the site a "
-        "proper prior, or a finite domain.",
+        "proper prior or a finite domain, and check that the function is a logarithm, with the "
+        "right sign.",
     }
 
 
@@ -53,7 +57,7 @@ class ChainInfo(ChainReport):
         num_nan: How many proposals were rejected for a NaN log-density. A float.
         state: The last state, which `init` takes, to go on from there.
         proposal: For a random walk, the one that was used, which `proposal=` takes.
-        improper: For a random walk, whether the target was seen to have infinite mass.
+        improper: Whether the target was seen to have infinite mass.
     """
 
     acceptance_rate: Any
@@ -101,15 +105,22 @@ class Start(Record):
             spread = functools.partial(jax.lax.broadcast, sizes=(count,) if self.shared else ())
             return cast(jax.tree.map(spread, self.source), self.point)
 
-        def one(stream: Stream) -> Any:
-            def again(state: Any) -> Any:
-                x = cast(self.source(stream, state[2]), self.point)
-                return x, jnp.isfinite(kernel.score(x)), state[2] + 1
+        streams = jax.vmap(stream.fork)(jnp.arange(count))
 
-            start = missing(self.point), jnp.bool(False), jnp.uint32(0)
-            return retry(lambda s: ~s[1] & (s[2] < _START_TRIALS), again, start)[0]
+        def one(stream: Stream, x: Any, found: Array, round_: Array) -> tuple[Any, Array]:
+            new = cast(self.source(stream, round_), self.point)
+            return choose(found, x, new), found | jnp.isfinite(kernel.score(new))
 
-        return jax.vmap(one)(jax.vmap(stream.fork)(jnp.arange(count)))
+        def again(state: Any) -> Any:
+            return *jax.vmap(one, (0, 0, 0, None))(streams, *state), state[2] + 1
+
+        def pending(state: Any) -> Array:
+            # Until some chain has found the support, they all share one budget.
+            budget = jnp.where(jnp.any(state[1]), _START_TRIALS, -(-_START_TRIALS // count))
+            return ~jnp.all(state[1]) & (state[2] < budget.astype(jnp.uint32))
+
+        start = missing(self.point, (count,)), jnp.zeros(count, bool), jnp.uint32(0)
+        return retry(pending, again, start)[0]
 
 
 def cast(values: Any, like: Any) -> Any:
@@ -167,7 +178,7 @@ def warn_if_astray(info: ChainInfo, length: Length) -> None:
     if not is_concrete((info.status, info.improper, info.acceptance_rate)):
         return
     rates = jax.tree.leaves(info.acceptance_rate)
-    if info.improper is not None and np.asarray(info.improper) and not np.asarray(info.status):
+    if np.asarray(info.improper) and not np.asarray(info.status):
         warnings.warn(
             "The target has infinite mass: its log-density does not fall off far from the chain. "
             "Check that it is the logarithm of a density, with the right sign, and that the prior "
@@ -208,6 +219,7 @@ def run_compiled(
     steps = jnp.asarray(length.draws * length.thin, real())
     rates = jax.tree.map(lambda x: x / steps, tally.accepted)
     last = State(states.position, jax.vmap(kernel.target)(states.position))
+    improper = kernel.improper(take(last.position, 0)) | has_run_away(last.logdensity)
     draws, rates, last = only_if(status == 0, (draws, rates, last))
     if start.chains is None:
         draws, rates, last = jax.tree.map(lambda x: x[0], (draws, rates, last))
@@ -217,7 +229,7 @@ def run_compiled(
         num_nan=jnp.sum(tally.num_nan),
         state=last,
         proposal=getattr(kernel, "walk", None),
-        improper=kernel.improper(states),
+        improper=improper,
         status=status,
         point=only_if(status != 0, where),
     )

@@ -10,12 +10,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsample.chains.driver import Kernel, State, Tally, accept_or_stay
+from jaxsample.chains.improper import fails_to_fall
 from jaxsample.core.arguments import as_arrays, as_real
 from jaxsample.core.bits import Stream
-from jaxsample.core.floats import limits, real
+from jaxsample.core.floats import real
 from jaxsample.core.fusion import apart
 from jaxsample.core.record import Record, is_concrete, size_of
-from jaxsample.core.reductions import take
 from jaxsample.core.status import Status, first_failure
 from jaxsample.dist import MultivariateNormal, Normal
 from jaxsample.random.numerics import normal_of
@@ -96,18 +96,8 @@ class WalkKernel(Kernel):
         new = shifted(state.position, noise[0])
         return accept_or_stay(state, State(new, self.target(new)), noise[1])
 
-    def improper(self, states: State) -> Array:
-        # Out towards the largest floats, along the position and along its largest coordinate,
-        # a proper target has less and less mass for each order of magnitude.
-        x, unravel = ravel_pytree(take(states.position, 0))
-        size, far = jnp.maximum(jnp.abs(x), limits().tiny), limits().max / 2**16
-        largest = jnp.arange(x.size) == jnp.argmax(size)
-        ray = jnp.where(largest, jnp.copysign(far, x), x / jnp.max(size) * far)
-        points = jnp.stack([ray, jnp.where(largest, far, x), jnp.where(largest, -far, x)])
-        here, values = states.logdensity[0], jax.vmap(lambda x: self.target(unravel(x)))(points)
-        gain = jnp.maximum(math.log(far) - jnp.log(jnp.maximum(jnp.max(size), 1)), 0)
-        level = jnp.any(jnp.isfinite(values) & (values + gain >= here - 1))
-        return level | (here > far)  # or else it has climbed until it overflowed
+    def improper(self, position: Any) -> Array:
+        return fails_to_fall(self.target, position)
 
     def status(self) -> Array:
         factor = self.walk.factor

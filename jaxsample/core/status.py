@@ -36,7 +36,8 @@ _MESSAGES = {
     Status.BOUND_VIOLATED: "the density lies outside its envelope{at}. An envelope serves only the "
     "density that it was built for: build a new one.",
     Status.UNBOUNDED_RATIO: "target / proposal has no finite bound{at}.",
-    Status.NOT_LOG_CONCAVE: "the log-density is not concave{at}. js.sample takes any density.",
+    Status.NOT_LOG_CONCAVE: "the log-density is not concave{at}. js.sample takes any density; "
+    "but first check that the function returns its logarithm, with the right sign.",
     Status.NAN_DENSITY: "the log-density is NaN{at}. If that is outside the support, declare the "
     "support with domain=(lower, upper) or return -inf there. Far out, an overflow may have made "
     "0 * inf or inf - inf: narrow domain=, stay in log space, and divide by a large scale before "

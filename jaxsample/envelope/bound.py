@@ -64,7 +64,8 @@ def explain_unbounded(point: Any, where: str, log_ratio: Array) -> str:
     if size > 1e3:
         return (
             f"target / proposal grows without bound in the tails (seen at x = {where}). Use a "
-            "proposal with heavier tails, such as a Cauchy or a Student's t, or a finite domain=."
+            "proposal with heavier tails, such as a Cauchy or a Student's t, or a finite domain=. "
+            "If none will do, check that the target is a logarithm, with the right sign."
         )
     if log_ratio == jnp.inf:
         return (

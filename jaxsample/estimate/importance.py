@@ -168,7 +168,8 @@ def warn_if_unreliable(info: ImportanceInfo) -> None:
         warnings.warn(
             f"Pareto k is {float(info.pareto_k):.2f}, above {UNRELIABLE}: a few weights "
             "dominate, so estimates and their errors are unreliable. Use more draws, or a proposal "
-            "that is wider or has heavier tails, such as a Student's t.",
+            "that is wider or has heavier tails, such as a Student's t. If none will do, check "
+            "that the target is a logarithm, with the right sign.",
             stacklevel=3,
         )
 

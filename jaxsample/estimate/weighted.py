@@ -22,6 +22,9 @@ class WeightsReport(Report):
         "log-density must be a sum of logarithms, not the logarithm of a product that underflows.",
         Status.UNBOUNDED_RATIO: "a weight is infinite{at}: the target overflows or has a pole "
         "there, or the proposal draws a point to which it gives no density.",
+        Status.PRECISION_LOSS: "the largest weight{at} is mostly rounding. If that is far out, "
+        "check that the target is a logarithm, with the right sign. Otherwise enable float64 with "
+        "jax.config.update('jax_enable_x64', True), or shift and scale the variable.",
     }
 
 

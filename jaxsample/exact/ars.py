@@ -39,7 +39,8 @@ class ArsInfo(Report):
 
     _messages: ClassVar = {
         Status.NO_MASS: "the log-density is -inf wherever it was looked at. Give domain=, or a "
-        "point of the support as init=.",
+        "point of the support as init=, and write the logarithm of a product as a sum of "
+        "logarithms so that it cannot underflow.",
         Status.NAN_DENSITY: "the log-density or its slope is NaN{at}. If that is outside the "
         "support, declare the support with domain=(lower, upper); if not, check the parameters.",
         Status.BAD_PARAMETER: "domain is empty, or a point of init lies outside it.",

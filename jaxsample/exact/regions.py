@@ -121,7 +121,8 @@ class RatioInfo(Report):
 
     _messages: ClassVar = {
         Status.UNBOUNDED_RATIO: "no rectangle holds the region: the density has a pole, or a tail "
-        "heavier than 1 / x**2{at}. js.sample takes both.",
+        "heavier than 1 / x**2{at}. js.sample takes both; but first check that the function "
+        "returns a logarithm, with the right sign.",
         Status.BOUND_VIOLATED: "the log-density overflows{at}, or has a peak there that the search "
         "missed. Cut it off with domain=, or use js.sample.",
         Status.OUT_OF_TRIALS: "the region fills almost none of its rectangle. Use js.sample.",

@@ -74,9 +74,8 @@ class Chunks(NamedTuple):
         rates, state = parts.chain_acceptance, parts.state
         if state.logdensity.ndim > 1:  # otherwise each chunk was one chain
             rates, state = self.joined((rates, state))
-        return info.replace(
-            acceptance_rate=jax.tree.map(jnp.mean, rates), chain_acceptance=rates, state=state
-        )
+        info = info.replace(state=state, improper=jax.tree.map(jnp.any, parts.improper))
+        return info.replace(acceptance_rate=jax.tree.map(jnp.mean, rates), chain_acceptance=rates)
 
     def _weights(self, info: ImportanceInfo, parts: Any) -> Report:
         log_weights = self.joined(parts.log_weights).ravel()

@@ -154,13 +154,31 @@ def test_an_improper_target_is_told(key):
     def improper(logdensity, init):
         return js.metropolis(key, logdensity, init, 10, scale=1, num_warmup=0)[1].improper
 
-    for logdensity in (lambda x: jnp.exp(normal(x)), lambda x: -jnp.log1p(abs(x))):
+    for logdensity in (lambda x: jnp.exp(normal(x)), lambda x: -jnp.log1p(abs(x)), jnp.square):
         with pytest.warns(UserWarning, match="infinite mass"):
             assert improper(logdensity, 0)
-    with pytest.warns(UserWarning, match="right sign"):
-        js.metropolis(key, jnp.square, 0, 10)  # it climbs until it overflows
     cauchy = lambda x: -jnp.log1p(x**2)
     assert not any(improper(cauchy, init) for init in (0, 1e-30, -1e15))
+
+
+def test_an_independence_chain_looks_only_where_its_proposal_goes(key):
+    with pytest.warns(UserWarning, match="right sign"):
+        js.independence(key, jnp.square, Normal(), 10)
+    for proposal in (Uniform(), js.Proposal(jax.random.uniform, jnp.zeros_like)):
+        assert not js.independence(key, jnp.square, proposal, 10)[1].improper
+    assert not js.independence(key, jnp.square, Normal(), 10, domain=(-1, 1))[1].improper
+
+
+def test_chains_with_no_support_give_up_together(key):
+    seen = []
+
+    def nowhere(x):
+        jax.debug.callback(seen.append, 0)  # once a round, since it does not vary by chain
+        return x - jnp.inf
+
+    with fails_with(js.Status.NO_MASS, "underflow"):
+        js.metropolis(key, nowhere, Normal(), 10, num_chains=4096, scale=1)
+    assert 16 <= len(seen) < 32
 
 
 def test_moves_are_counted_past_the_last_whole_float(key):

@@ -1,7 +1,7 @@
 """Log-densities as people in different fields write them, careless forms included.
 
 Each is written once, for JAX or for NumPy and SciPy. It comes with its domain, and with a grid that
-holds its mass; or, if it is no density, with the statuses that would name the cause.
+holds its mass; or, if it is no density, with words that a message on the cause must hold.
 """
 
 import math
@@ -178,7 +178,7 @@ def regression(xp, special, stats):
         "dispersion": (dispersion, POSITIVE, even(0.5, 30, 2001)),
         "cox": (cox, LINE, even(-3, 3)),
         "linear": (linear, LINE, even(-10, 10)),
-        "separation": (lambda b: -xp.sum(xp.log1p(exp(-b * abs(X)))), LINE, "NOT_INTEGRABLE"),
+        "separation": (lambda b: -xp.sum(xp.log1p(exp(-b * abs(X)))), LINE, "mass|tail"),
     }
 
 
@@ -190,16 +190,16 @@ def careless(xp, special, stats):
         "an int": (lambda x: 0, (2, 5), even(2, 5)),
         "numpy scalars": (lambda x: -np.float64(2) * abs(x - np.int64(3)), LINE, even(-9, 15)),
         "a small product": (lambda m: log(xp.prod(pdf(FEW, m, 2))), LINE, even(1, 9, 2001)),
-        "a product that underflows": (lambda m: log(xp.prod(pdf(MANY, m, 2))), LINE, "NO_MASS"),
-        "a constant that underflows": (lambda x: log(1e-50 * exp(-x)), POSITIVE, "NO_MASS"),
-        "not a logarithm": (pdf, LINE, "NOT_INTEGRABLE"),
-        "the wrong sign": (lambda m: xp.sum((FEW - m) ** 2) / 8, LINE, "NOT_INTEGRABLE"),
+        "a product that underflows": (lambda m: log(xp.prod(pdf(MANY, m, 2))), LINE, "underflow"),
+        "a constant that underflows": (lambda x: log(1e-50 * exp(-x)), POSITIVE, "underflow"),
+        "not a logarithm": (pdf, LINE, "right sign"),
+        "the wrong sign": (lambda m: xp.sum((FEW - m) ** 2) / 8, LINE, "right sign"),
         "a NaN branch": (lambda x: where(x > 0, 2 * log(x) - x, -INF), LINE, even(0, 40)),
         "a NaN root": (lambda x: where(x > 0, -xp.sqrt(x), x), LINE, tails(-40, 2000)),
         "a mask": (lambda x: log((x > 0) * exp(-x)), LINE, even(0, 30)),
         "scale 1e20": (lambda x: -0.5 * ((x - 3e20) / 1e20) ** 2, LINE, even(-4e20, 1e21)),
         "scale 1e-20": (lambda x: -abs(x) / 1e-20, LINE, even(-3e-19, 3e-19)),
-        "no domain": (lambda s: -26 * log(s) - 50 / s**2, LINE, "NAN_DENSITY"),
+        "no domain": (lambda s: -26 * log(s) - 50 / s**2, LINE, even(0.5, 8)),
     }
 
 

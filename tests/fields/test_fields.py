@@ -4,6 +4,7 @@ A pass is right draws, or a message that names a true cause. It is slow, so `mak
 """
 
 import functools
+import re
 import warnings
 
 import jax
@@ -47,7 +48,9 @@ SAMPLERS = {
     "gibbs": by_gibbs,
 }
 NEED_A_BOUND = {"rejection", "cftp", "ratio of uniforms"}
+PROPOSE_FAR_OUT = NEED_A_BOUND | {"sir"}
 POLES = {"bathtub"}
+OVERFLOWS = {"watt", "rice", "gompertz", "cox", "logistic"}  # to NaN or inf, far out in float32
 
 
 @functools.cache
@@ -67,13 +70,13 @@ def reference(name):
 
 
 def outcome(key, name, sampler, proposal):
-    """The draws or the name of a status, and any warnings."""
+    """The draws or the error, and any warnings."""
     logdensity, domain, _ = IN_JAX[name]
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         try:
             result = SAMPLERS[sampler](key, logdensity, proposal, domain)
         except js.SamplingError as error:
-            result = error.status.name
+            result = error
     return result, " ".join(str(w.message) for w in caught if w.category is UserWarning)
 
 
@@ -88,18 +91,21 @@ def _release_compiled_code(sampler):
 @pytest.mark.parametrize("name", [n for n, c in IN_JAX.items() if not isinstance(c[2], str)])
 def test_right_draws_or_a_true_cause(key, name, sampler):
     cdf, proposal, concave = reference(name)
-    result, _ = outcome(key, name, sampler, proposal)
-    if not isinstance(result, str):
+    result, warned = outcome(key, name, sampler, proposal)
+    assert "infinite mass" not in warned
+    if not isinstance(result, js.SamplingError):
         js.testing.assert_matches(result, cdf)
-    elif result == "NOT_LOG_CONCAVE":
+    elif result.status == js.Status.NOT_LOG_CONCAVE:
         assert not concave
+    elif name in POLES:
+        assert result.status == js.Status.UNBOUNDED_RATIO and sampler in NEED_A_BOUND, result
     else:
-        assert result == "UNBOUNDED_RATIO" and name in POLES and sampler in NEED_A_BOUND, result
+        assert name == "no domain" or (name in OVERFLOWS and sampler in PROPOSE_FAR_OUT), result
+        assert not IN_JAX[name][0](result.info.point) < np.inf and "domain=" in str(result)
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("name", [n for n, c in IN_JAX.items() if isinstance(c[2], str)])
 def test_what_is_no_density_is_told(key, name, sampler):
     result, warned = outcome(key, name, sampler, js.dist.Cauchy(1, 1))
-    assert isinstance(result, str) or warned, "silent"
-    assert (result if isinstance(result, str) else warned) == IN_JAX[name][2]
+    assert re.search(IN_JAX[name][2], str(result) if isinstance(result, Exception) else warned)
