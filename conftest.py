@@ -1,12 +1,14 @@
 """Settings for the tests and the doctests."""
 
 import os
+from importlib.metadata import version
 
-# Several host devices, for the tests of sharding. The other flags shorten LLVM's work.
-os.environ["XLA_FLAGS"] = (
-    "--xla_force_host_platform_device_count=4 --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
-)
+# Several host devices, for the tests of sharding. The other flags shorten compilation.
+FLAGS = ["--xla_force_host_platform_device_count=4", "--xla_cpu_parallel_codegen_split_count=1"]
+FLAGS += ["--xla_backend_optimization_level=1"]
+if version("jaxlib").startswith("0.10."):
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false"]
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis
