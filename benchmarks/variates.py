@@ -104,3 +104,13 @@ def rows():
                 follows(law.cdf),
                 [peer],
             )
+
+    # A length that threads cannot share evenly.
+    odd = DRAWS + 1
+    yield Row(
+        "normal, 1,000,001 draws",
+        lambda count: lambda key: js.random.normal(key, count),
+        odd,
+        follows(stats.norm.cdf),
+        [Peer("`jax.random`", jitted(lambda key: jax.random.normal(key, (odd,))), 1)],
+    )
