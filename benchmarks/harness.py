@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxsample as js
 from jaxsample.core.bits import Stream
+from jaxsample.core.blocks import evened
 
 HEADER = "| work | ns each | first call, s | peer | peer's ns | ratio | target (aim) |"
 RULE = "|---|--:|--:|---|--:|--:|---|"
@@ -101,7 +102,7 @@ def figure(x):
 
 def at_ten_times(row, small, key):
     """The cost of writing one random word a draw; time at ten times the size; and both memories."""
-    bits = jax.jit(lambda key: Stream.of(key).words(0, (row.count,))[0])
+    bits = jax.jit(lambda key: Stream.of(key).words(0, (evened(row.count),))[0])
     floor = best_times([lambda: bits(key)])[0] * 1e9 / row.count
     large = jax.jit(row.make(10 * row.count)).lower(key).compile()
     each = best_times([lambda: large(key)], 3)[0] * 1e8 / row.count

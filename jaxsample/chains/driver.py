@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxsample.chains.progress import show_progress
 from jaxsample.core.bits import Stream
@@ -103,9 +104,12 @@ def drive(kernel: Kernel, states: Any, stream: Stream, length: Length, go: Array
     chains, like = len(states.logdensity), spec_of(states.position, drop=1)
     total = length.skip + length.draws * length.thin
     block = min(kernel.block(chains, like), max(total // 32, 16))
+    nothing = jax.tree.map(lambda x: jnp.broadcast_to(x, chains), kernel.no_tally())
+    # The counts share one array: on CPU a step of more than eight kernels takes twice as long.
+    zeros, unravel = ravel_pytree(nothing[:2])
 
     def advance(kernel: Kernel, noise: Any, start: Array, i: Array, carry: Any) -> Any:
-        states, draws, tally = carry
+        states, draws, counts, status = carry
         now = jax.tree.map(
             lambda x: lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False), noise
         )
@@ -117,29 +121,32 @@ def drive(kernel: Kernel, states: Any, stream: Stream, length: Length, go: Array
                 lax.dynamic_update_index_in_dim, index=slot, axis=1, allow_negative_indices=False
             )
             draws = jax.tree.map(write, draws, states.position)
-        return states, draws, _add(tally, did, kept >= 0 if length.skip else True)
+        counts += jnp.where(kept >= 0 if length.skip else True, ravel_pytree(did[:2])[0], 0)
+        return states, draws, counts, jax.tree.map(jnp.maximum, status, did.status)
 
-    def one_block(i: Array, carry: tuple[Run, Any]) -> tuple[Run, Any]:
-        (run, unbooked), start = carry, i * block
-        noise = run.kernel.noise(stream.fork(start), (block, chains), like)
-        fine = go if run.tally.status is None else go & ~jnp.any(run.tally.status)
+    def one_block(i: Array, carry: Any) -> Any:
+        kernel, states, draws, counts, dropped, status = carry
+        start = jnp.int32(i) * block
+        noise = kernel.noise(stream.fork(start), (block, chains), like)
+        fine = go if status is None else go & ~jnp.any(status)
         # Were its length to differ by lane, the loop would copy all the draws at every step.
         steps = jnp.where(in_any_lane(fine), jnp.minimum(block, total - start), 0)
-        step = functools.partial(advance, run.kernel, noise, start)
-        states, draws, did = lax.fori_loop(
-            jnp.int32(0), steps, step, (run.states, run.draws, unbooked)
+        step = functools.partial(advance, kernel, noise, start)
+        states, draws, more, status = lax.fori_loop(
+            jnp.int32(0), steps, step, (states, draws, zeros, status)
         )
         if length.progress:
             show_progress(length.progress, start + block, total)
-        reviewed, states = run.kernel.review(states, start + steps)
         # A float32 sum stalls at 2**24, so what it drops is carried on (Kahan 1965).
-        tally = _add(run.tally, did, True)
-        dropped = jax.tree.map(lambda a, b, c: c - (b - a), run.tally[:2], tally[:2], did[:2])
-        return Run(reviewed, states, draws, tally), Tally(dropped[0], dropped[1], nothing.status)
+        more += dropped
+        added = counts + more
+        return *kernel.review(states, start + steps), draws, added, more - (added - counts), status
 
-    nothing = jax.tree.map(lambda x: jnp.broadcast_to(x, chains), kernel.no_tally())
-    run = Run(kernel, states, missing(like, (chains, length.draws)), nothing)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-total // block)), one_block, (run, nothing))[0]
+    first = kernel, states, missing(like, (chains, length.draws)), zeros, zeros, nothing.status
+    kernel, states, draws, counts, _, status = lax.fori_loop(
+        0, -(-total // block), one_block, first
+    )
+    return Run(kernel, states, draws, Tally(*unravel(counts), status=status))
 
 
 def _each(move: Any, states: Any, noise: Any) -> Any:
@@ -147,8 +154,3 @@ def _each(move: Any, states: Any, noise: Any) -> Any:
     if len(states.logdensity) > 1:
         return jax.vmap(move)(states, noise)
     return jax.tree.map(lambda x: x[None], move(*jax.tree.map(lambda x: x[0], (states, noise))))
-
-
-def _add(tally: Tally, more: Tally, counts: Any) -> Tally:
-    accepted, num_nan = jax.tree.map(lambda a, b: a + jnp.where(counts, b, 0), tally[:2], more[:2])
-    return Tally(accepted, num_nan, jax.tree.map(jnp.maximum, tally.status, more.status))
