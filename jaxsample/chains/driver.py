@@ -146,7 +146,8 @@ def drive(kernel: Kernel, states: Any, stream: Stream, length: Length, go: Array
     kernel, states, draws, counts, _, status = lax.fori_loop(
         0, -(-total // block), one_block, first
     )
-    return Run(kernel, states, draws, Tally(*unravel(counts), status=status))
+    accepted, num_nan = unravel(counts)
+    return Run(kernel, states, draws, Tally(accepted, num_nan, status))
 
 
 def _each(move: Any, states: Any, noise: Any) -> Any:
