@@ -20,8 +20,9 @@ class WeightsReport(Report):
         "so far out that the log-density overflows, give domain=. Otherwise check the parameters.",
         Status.NO_MASS: "every weight is zero. The proposal must cover the target, and the "
         "log-density must be a sum of logarithms, not the logarithm of a product that underflows.",
-        Status.UNBOUNDED_RATIO: "a weight is infinite{at}: the target overflows or has a pole "
-        "there, or the proposal draws a point to which it gives no density.",
+        Status.UNBOUNDED_RATIO: "a weight is infinite{at}. If the target overflows or has a pole "
+        "there, cut that off with domain=. Otherwise the proposal draws a point to which it gives "
+        "no density.",
         Status.PRECISION_LOSS: "the largest weight{at} is mostly rounding. If that is far out, "
         "check that the target is a logarithm, with the right sign. Otherwise enable float64 with "
         "jax.config.update('jax_enable_x64', True), or shift and scale the variable.",
