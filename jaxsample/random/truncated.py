@@ -13,6 +13,7 @@ from jax.scipy import special
 
 from jaxsample.core.bits import Stream
 from jaxsample.core.floats import limits
+from jaxsample.core.retry import in_any_lane
 from jaxsample.random.frame import first_accepted, variates
 from jaxsample.random.numerics import side_and_tail
 
@@ -43,8 +44,12 @@ def _truncated(stream: Stream, shape: Any, dtype: Any, lower: Array, upper: Arra
     a = jnp.where(valid, jnp.where(side > 0, lower, -upper), 0)
     b = jnp.where(valid, jnp.where(side > 0, upper, -lower), 1)
     ends = lax.stop_gradient((a, b))
-    fixed = *ends, *(special.erfc(end / math.sqrt(2)) / 2 for end in (jnp.abs(ends[0]), ends[1]))
-    x = first_accepted(_trial, stream, shape, *fixed, tries=1).astype(dtype)
+    x = lax.cond(
+        in_any_lane(jnp.any(_needs_rejection(*ends))),
+        lambda x: first_accepted(_trial, stream.fork(0), shape, *ends, x, tries=1),
+        lambda x: x,
+        _inverted(stream, shape, *ends),
+    ).astype(dtype)
     first, last = (end.astype(dtype) for end in ends)
     x = jnp.clip(x, jnp.nextafter(first, last), jnp.nextafter(last, first)).astype(a.dtype)
     return jnp.where(valid, side * _moving_with(a, b, x), jnp.nan)
@@ -54,16 +59,23 @@ def _is_narrow(a: Array, b: Array) -> Array:
     return b - a < float(limits(a).eps) ** 0.2
 
 
-def _trial(stream: Stream, round_: Any, a: Array, b: Array, past_a: Array, past_b: Array) -> Array:
-    side, tail = side_and_tail(*stream.words(2 * round_), a.dtype)
+def _needs_rejection(a: Array, b: Array) -> Array:
+    return (a > _FAR) | _is_narrow(a, b)
+
+
+def _inverted(stream: Stream, shape: tuple[int, ...], a: Array, b: Array) -> Array:
+    side, tail = side_and_tail(*stream.words(0, shape), a.dtype)
+    past_a, past_b = (special.erfc(end / math.sqrt(2)) / 2 for end in (jnp.abs(a), b))
     above_a = jnp.where(a < 0, 1 - past_a, past_a)
     share = tail * (above_a - past_b)
     # Each half of the draws is measured from its own end, so that both tails keep their digits.
     from_below = (side < 0) & (a < 0)
     p = jnp.where(side > 0, past_b + share, jnp.where(a < 0, past_a + share, past_a - share))
-    inverted = jnp.where(from_below, 1, -1).astype(a.dtype) * special.ndtri(p)
+    return jnp.where(from_below, 1, -1).astype(a.dtype) * special.ndtri(p)
 
-    v, u = stream.uniforms(2 * round_ + 1, (), a.dtype)
+
+def _trial(stream: Stream, round_: Any, a: Array, b: Array, inverted: Array) -> Array:
+    v, u = stream.uniforms(round_, (), a.dtype)
     fall = a * (b - a)
     level = jnp.abs(fall) < limits(a).eps
     depth = jnp.where(
@@ -71,7 +83,7 @@ def _trial(stream: Stream, round_: Any, a: Array, b: Array, past_a: Array, past_
     )
     offset = jnp.where(level, v * (b - a), -depth / a)
     rejected = jnp.where(u < jnp.exp(-(offset**2) / 2), a + offset, jnp.nan)
-    return jnp.where((a > _FAR) | _is_narrow(a, b), rejected, inverted)
+    return jnp.where(_needs_rejection(a, b), rejected, inverted)
 
 
 @jax.custom_jvp

@@ -94,6 +94,15 @@ def test_lanes_are_a_loop_and_nest(key, name):
         draw(key, 2, [3])
 
 
+def test_a_truncated_lane_does_not_depend_on_the_method_of_the_others(key):
+    keys, lower = jax.random.split(key, N), jnp.tile(jnp.array([-1.0, 8.0]), N // 2)
+    draw = jax.vmap(lambda k, a: R.truncated_normal(k, a, a + 2))
+    mixed = draw(keys, lower)
+    np.testing.assert_allclose(mixed[::2], draw(keys[::2], lower[::2]), atol=1e-6)
+    assert_matches(mixed[::2], stats.truncnorm(-1, 1).cdf)
+    assert_matches(mixed[1::2], stats.truncnorm(8, 10).cdf)
+
+
 def test_poisson_at_huge_and_tiny_rates(key):
     for rate in (10**6, 10**8):
         draws = np.asarray(R.poisson(key, rate, (10**6,)))
