@@ -17,13 +17,11 @@ def main():
         parser.error(f"no such suite: {', '.join(unknown)}")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
     for dtype in [options.dtype] if options.dtype else ["float32", "float64"]:
-        scaling = dtype == "float32"
-        print(f"\n## {dtype}\n\n{harness.HEADER}{harness.SCALING_HEADER * scaling}")
-        print(harness.RULE + harness.SCALING_RULE * scaling)
+        print(f"\n## {dtype}\n\n{harness.HEADER}")
         with jax.enable_x64(dtype == "float64"):
             for suite in options.suites or SUITES:
                 for row in importlib.import_module(f"benchmarks.{suite}").rows():
-                    harness.compare(row, scaling)
+                    harness.compare(row)
                     jax.clear_caches()
 
 

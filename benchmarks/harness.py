@@ -11,9 +11,11 @@ import jaxsample as js
 from jaxsample.core.bits import Stream
 from jaxsample.core.blocks import evened
 
-HEADER = "| work | ns each | first call, s | peer | peer's ns | ratio | target (aim) |"
-RULE = "|---|--:|--:|---|--:|--:|---|"
-SCALING_HEADER, SCALING_RULE = " floor, ns | ns each at 10x | MB | MB at 10x |", "--:|" * 4
+HEADER = (
+    "| work | ns each | first call, s | peer | peer's ns | ratio | target (aim) |"
+    " floor, ns | ns each at 10x | MB | MB at 10x |\n"
+    "|---|--:|--:|---|--:|--:|---|--:|--:|--:|--:|"
+)
 
 
 @dataclasses.dataclass
@@ -66,7 +68,7 @@ def best_times(runs, repeats=9, patience=1.0):
     return [min(seen) for seen in times]
 
 
-def compare(row, scaling):
+def compare(row):
     key = jax.random.key(0)
 
     def first_call():
@@ -82,8 +84,8 @@ def compare(row, scaling):
     ours, *theirs = best_times([lambda: run(key), *(peer.run for peer in row.peers)])
     ours *= 1e9 / row.count
     lead = f"| {row.name} | {figure(ours)} | {first:.1f} |"
-    rest = " |" * 4 * scaling
-    tail = at_ten_times(row, run, key) if scaling and row.scales else rest
+    rest = " |" * 4
+    tail = at_ten_times(row, run, key) if row.scales else rest
     for peer, seconds in zip(row.peers, theirs, strict=True):
         each = seconds * 1e9 / (peer.count or row.count)
         goal = f"{peer.target:g}" if peer.target else ""
