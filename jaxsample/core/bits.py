@@ -1,9 +1,9 @@
 """Random bits that fuse with the code that consumes them.
 
-This is Threefry-2x32 (Salmon, Moraes, Dror and Shaw 2011), the generator of `jax.random`, and it
-gives the same bits. On CPU JAX runs its rounds as a loop that writes each one to memory; unrolled
-here, they stay in registers. The generator is counter-based: a draw is addressed by a round and a
-position, so it does not depend on what else is drawn, or on how lanes are batched.
+This is Threefry-2x32 (Salmon, Moraes, Dror and Shaw 2011), the generator of `jax.random`. On CPU
+JAX runs its rounds as a loop that writes each one to memory; unrolled here, they stay in registers.
+The generator is counter-based: a draw is addressed by a round and a position, so it does not depend
+on what else is drawn, or on how lanes are batched.
 """
 
 import math
@@ -26,12 +26,19 @@ _PARITY = np.uint32(0x1BD11BDA)
 _FORK = np.uint32(0xFFFFFFFF)  # the one round that no loop reaches
 _STORED_FROM = 1024
 
+SCRAMBLE = np.uint32(0x9E3779B9)
+"""Permutes the counters, which keeps LLVM from taking hours over the unrolled rounds.
+
+In a short loop that holds a `max` or a `where`, it looks for a checksum along every path through
+the rounds, of which there are 1e10. It gives up as soon as it has passed an `xor` with a constant.
+"""
+
 
 @jax.jit
 def threefry(k0: Array, k1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
-    """Encrypt the counter `(x0, x1)` with the key `(k0, k1)`."""
+    """Encrypt the counter `(x0, x1)`, permuted by `SCRAMBLE`, with the key `(k0, k1)`."""
     keys = (k0, k1, k0 ^ k1 ^ _PARITY)
-    x0, x1 = jnp.broadcast_arrays(x0 + k0, x1 + k1)
+    x0, x1 = jnp.broadcast_arrays((x0 + k0) ^ SCRAMBLE, (x1 + k1) ^ SCRAMBLE)
     for group in range(1, 6):
         for turn in _ROTATIONS[(group - 1) % 2]:
             x0 = lax.add(x0, x1)
@@ -179,7 +186,7 @@ def _fused_bits(data: Array, width: int, shape: tuple[int, ...]) -> Array:
     return (first ^ second).astype(f"uint{width}")
 
 
-# A key for other people's code, which then draws the bits of a Threefry key from the fused rounds.
+# A key for other people's code, which then draws its bits from the fused rounds.
 # JAX's Philox fuses too, but in JAX 0.10 it does not compile for more than one device.
 _FUSED = define_prng_impl(
     key_shape=(2,),

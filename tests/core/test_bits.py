@@ -2,17 +2,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 
 import jaxsample as js
-from jaxsample.core.bits import Stream, to_uniform
+from jaxsample.core.bits import SCRAMBLE, Stream, to_uniform
 from tests.helpers import assert_mean, assert_uniform
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (1001,), (7, 9)])
-def test_the_bits_are_those_of_jax_random(shape):
-    key = jax.random.key(1234567)
-    first, second = Stream.of(key).words(0, shape)
-    np.testing.assert_array_equal(first ^ second, jax.random.bits(key, shape, jnp.uint32))
+def test_the_bits_are_those_of_jax_s_threefry_at_permuted_counters(shape):
+    k0, k1 = jax.random.key_data(key := jax.random.key(1234567))
+    position = jnp.arange(np.prod(shape, dtype=int), dtype=jnp.uint32).reshape(shape)
+    counter = [((x + k) ^ SCRAMBLE) - k for x, k in ((0 * position + 3, k0), (position, k1))]
+    expected = threefry_2x32((k0, k1), jnp.stack(counter))
+    np.testing.assert_array_equal(Stream.of(key).words(3, shape), expected)
 
 
 def test_extreme_words_give_uniforms_inside_the_interval(dtype):
