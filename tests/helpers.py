@@ -50,7 +50,7 @@ def no_compilation():
     events = []
 
     def listen(name, *_, **__):
-        if "compile" in name:
+        if "compile" in name and "trace" not in name:  # every eager call traces the density
             events.append(name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.floats import is_float, limits, real
-from jaxsample.core.graph import SMOOTH, Graph, Node, Value, flatten
+from jaxsample.core.graph import Graph, Node, Value, flatten
+from jaxsample.core.library import body_of, library_name
 from jaxsample.core.staging import Staged
-from jaxsample.interval.elementwise import ELEMENTWISE
+from jaxsample.interval.evaluate import ENTRYWISE_RULES
 
-_POINTWISE = {*ELEMENTWISE, *SMOOTH, "and", "or", "not", "xor"}
+_POINTWISE = set(ENTRYWISE_RULES)
 _REDUCING = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _JOINING = {"concatenate", "stack", "pad"}
 _PICKING = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "dynamic_slice"}
@@ -83,9 +84,9 @@ class Conditional:
         return dict(zip(self.graph.outputs, self.graph.run(args, rule), strict=True))
 
 
-def _keep(name: str, node: Node) -> bool:
-    """A user's own derivative rule is kept, as are those of JAX that avoid a NaN."""
-    return name in SMOOTH or (not name and node.primitive.name == "custom_jvp_call")
+def _keep(eqn: Any) -> bool:
+    """A user's own derivative rule is kept."""
+    return eqn.primitive.name == "custom_jvp_call" and not library_name(body_of(eqn))
 
 
 def _terms(total: Value) -> list[tuple[list[Value], tuple[Any, ...]]]:

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.floats import is_float, limits
-from jaxsample.core.graph import SMOOTH, Graph, Node, flatten
-from jaxsample.core.staging import Staged
+from jaxsample.core.graph import Graph, Node, flatten
+from jaxsample.core.library import is_logsumexp
+from jaxsample.core.staging import Program, Staged
 
 TOO_NOISY = 0.25
 """A log-density whose error may pass this, where the mass is, is `PRECISION_LOSS`."""
@@ -23,6 +24,7 @@ _EXACT = {
     *("neg", "abs", "max", "min", "sign", "floor", "ceil", "round", "clamp", "select_n"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "dynamic_slice"),
     *("gather", "concatenate", "stack", "unstack", "split", "pad", "reduce_max", "reduce_min"),
+    "sort",
 }
 _LEAST = {"log": 0, "log1p": -1, "sqrt": 0}
 
@@ -43,9 +45,13 @@ def tolerance(error: Any) -> Array:
 
 def graph_of(fn: Staged) -> Graph:
     """The operations of a staged function, with its arguments moving and its arrays fixed."""
-    count = len(fn.program.jaxpr.jaxpr.invars)
-    moving = [i >= len(fn.arrays) for i in range(count)]
-    return flatten(fn.program.jaxpr, moving, _is_smooth)
+    return _graph(fn.program, len(fn.arrays))
+
+
+@functools.lru_cache(256)
+def _graph(program: Program, fixed: int) -> Graph:
+    count = len(program.jaxpr.jaxpr.invars)
+    return flatten(program.jaxpr, [i >= fixed for i in range(count)], is_logsumexp)
 
 
 def rounding_error(fn: Staged, x: Any) -> Array:
@@ -59,8 +65,11 @@ def value_and_error(fn: Staged, x: Any) -> tuple[Array, Array]:
     `log1p(sin(x))` has such a NaN where a vectorised sine passes -1.
     """
     points = [_Rounded(leaf, None) for leaf in jax.tree.leaves(x)]
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        (out,) = graph_of(fn).run([*fn.arrays, *points], _propagate)
+    try:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            (out,) = graph_of(fn).run([*fn.arrays, *points], _propagate)
+    except Exception:  # the steps cannot be followed, so only the last one's rounding is known
+        out = _Rounded(fn(x), jnp.abs(fn(x)) * limits().eps)
     value, error = out if isinstance(out, _Rounded) else (jnp.asarray(out), None)
     if error is None:
         return value, jnp.zeros((), fn.program.result.dtype)
@@ -83,20 +92,16 @@ def _propagate(node: Node, *inputs: Any) -> Any:
     if not is_float(out):
         return _Rounded(out, None)
     for i, x in enumerate(inputs):
-        if isinstance(x, _Rounded) and x.error is not None and x.error.dtype.kind == "f":
+        if isinstance(x, _Rounded) and x.error is not None and is_float(x.error):
             passed = _passed_on(node, values, i, x.error)
             error = passed if error is None else error if passed is None else error + passed
     return _Rounded(out, error)
 
 
 def _branch(jaxpr: Any, inputs: Any) -> list[_Rounded]:
-    graph = flatten(jaxpr, [isinstance(x, _Rounded) for x in inputs], _is_smooth)
+    graph = flatten(jaxpr, [isinstance(x, _Rounded) for x in inputs], is_logsumexp)
     outs = [y if isinstance(y, _Rounded) else (y, None) for y in graph.run(inputs, _propagate)]
     return [_Rounded(y, jnp.zeros_like(y) if error is None else error) for y, error in outs]
-
-
-def _is_smooth(name: str, _: Node) -> bool:
-    return name in SMOOTH or name == "logsumexp_impl"
 
 
 def _own_error(node: Node, y: Array) -> Array | None:

@@ -11,6 +11,7 @@ import jax
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding
 
 from jaxsample.core.record import tracers_in
 
@@ -45,9 +46,9 @@ def varying_axes(tree: Any) -> frozenset[Any]:
     return frozenset().union(*(_marks(x).varying for x in tracers_in(tree)))
 
 
-def retag(x: Any, like: Any) -> Any:
-    """`x`, marked as `like` is."""
-    return _mark(x, varying_axes(like))
+def retag(x: Any, aval: Any) -> Any:
+    """`x`, marked as an abstract value is."""
+    return _mark(x, aval.manual_axis_type.varying)
 
 
 def forget(tree: Any, axes: frozenset[Any] = frozenset()) -> Any:
@@ -65,3 +66,8 @@ def forget(tree: Any, axes: frozenset[Any] = frozenset()) -> Any:
 def restore(tree: Any, axes: frozenset[Any]) -> Any:
     """Mark every leaf as varying over `axes`."""
     return jax.tree.map(lambda x: _mark(x, axes), tree)
+
+
+def unsharded(params: dict[str, Any]) -> dict[str, Any]:
+    """An operation's parameters, with its result left on every device."""
+    return {k: None if k in ("sharding", "out_sharding") and isinstance(v, NamedSharding) else v for k, v in params.items()}

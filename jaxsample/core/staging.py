@@ -1,10 +1,12 @@
-"""A user's function, traced once and held as a pytree: a jaxpr, and the arrays that it reads.
+"""A user's function, traced and held as a pytree: a jaxpr, and the arrays that it reads.
 
-With its arrays in the open, a function can pass through `jit` without a new compilation, be
-gathered lane by lane, be differentiated with respect to what it closes over, and be evaluated on
-intervals.
+Every call traces the function again, so the result follows whatever it reads now. Its numbers and
+arrays become data, and traces of equal structure share one `Program`, and so their compiled code.
+With its arrays in the open, a function can also be gathered lane by lane, be differentiated with
+respect to what it closes over, and be evaluated on intervals.
 """
 
+import copy
 import dataclasses
 import functools
 import math
@@ -24,14 +26,21 @@ from jaxsample.core import shards
 from jaxsample.core.arguments import as_arrays
 from jaxsample.core.blocks import map_in_blocks
 from jaxsample.core.floats import real
-from jaxsample.core.folding import hidden, unfolded
-from jaxsample.core.identity import Same, is_data, surroundings
-from jaxsample.core.record import Record, is_concrete, static
+from jaxsample.core.record import Record, static
+from jaxsample.core.rewriting import guarded, hidden, lifted
+from jaxsample.core.structure import Structure, structure_of
 
 LogDensity = Callable[[Any], Any]
 
 _WORKSPACE = 2**21  # numbers in one intermediate array, when a function runs on many points
 _CACHE_SIZE = 256
+_SYMBOLIC_SIZE = 1024  # stands for the length of an axis that `jax.export` leaves open
+_CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call"})
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,6 +52,13 @@ class Program:
     result: Any  # the shapes of what it returns
     width: int  # the size of its largest intermediate array
     uses: frozenset[str]  # the names of its primitives
+    digest: bytes  # of its structure
+    literals: range  # the arrays that are numbers written in the function
+
+    @property
+    def calls_host(self) -> bool:
+        """Whether it runs code that the jaxpr does not show."""
+        return bool(self.uses & _CALLBACKS)
 
 
 class Staged(Record):
@@ -50,6 +66,7 @@ class Staged(Record):
 
     arrays: list[Any]
     program: Program = static()
+    recipe: Any = static(default=None)  # how to stage it again, after a pickle
 
     def __call__(self, *args: Any) -> Any:
         out = jex.jaxpr_as_fun(self.program.jaxpr)(*self.arrays, *jax.tree.leaves(args))
@@ -68,6 +85,17 @@ class Staged(Record):
     def __repr__(self) -> str:
         return f"<function of {len(self.arrays)} arrays>"
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Staged":
+        return self.replace(arrays=copy.deepcopy(self.arrays, memo))
+
+    def __reduce__(self) -> Any:
+        if self.recipe is None:
+            raise TypeError(
+                "cannot pickle a function that closed over traced values: pass them in a "
+                "jax.tree_util.Partial, or build the distribution outside jit"
+            )
+        return self.recipe.reduce(self)
+
 
 def spec(shape: tuple[int, ...] = (), dtype: Any = None) -> jax.ShapeDtypeStruct:
     """The shape of an argument; a scalar of the default float, unless told otherwise."""
@@ -84,116 +112,120 @@ def spec_of(tree: Any, drop: int = 0) -> Any:
     return jax.tree.map(lambda x: spec(x.shape[drop:], x.dtype), tree)
 
 
-_cache: OrderedDict[Any, tuple[list[Same], list[Any], Program]] = OrderedDict()
+def stage(call: Callable[..., Any], subject: Any, *specs: Any, options: Any = ()) -> Staged:
+    """Trace `call(subject, *args, *options)` for arguments like `specs`.
+
+    `subject` is the user's function or object, and `call` says what to do with it.
+    """
+    traced, result, data = _trace(lambda fn, *args: call(fn, *args, *options), subject, specs)
+    jaxpr, numbers = lifted(traced.jaxpr)
+    structure = structure_of(jaxpr, consts=False)
+    literals = range(len(traced.consts), len(traced.consts) + len(numbers))
+    with jax.ensure_compile_time_eval():  # a copy, since a NumPy array can change in place
+        arrays = [x if isinstance(x, Array) else jnp.array(x) for x in (*traced.consts, *data)]
+    arrays[literals.start : literals.start] = numbers
+
+    def build() -> Program:
+        return _program(jaxpr, specs, result, structure, literals)
+
+    if not structure.cacheable:
+        return Staged(arrays, build())
+    context = real(), jax.sharding.get_abstract_mesh()
+    return Staged(arrays, _shared((structure, jax.tree.structure((specs, result)), literals, context), build))
+
+
+def _is_exact_array(leaf: Any) -> bool:
+    """Whether it is an array that JAX holds with no loss."""
+    return isinstance(leaf, Array) or (
+        isinstance(leaf, np.ndarray | np.generic)
+        and leaf.dtype.kind in "biufc"
+        and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+    )
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, Array | float)
+
+
+def _trace(call: Callable[..., Any], subject: Any, specs: Any) -> tuple[Any, Any, list[Any]]:
+    """The jaxpr, the shapes of its result, and the leaves of `subject` that it takes as inputs.
+
+    Floats and float64 arrays are left as they are, so that the function does its own arithmetic on
+    them as it does when called. If it needs them all traced, or none, it gets that instead.
+    """
+    leaves, tree = jax.tree.flatten(_open_method(subject))
+    choices = (
+        tuple(i for i, leaf in enumerate(leaves) if is_input(leaf))
+        for is_input in (_is_exact_array, _is_numeric, lambda _: False)
+    )
+    errors = []
+    for inputs in dict.fromkeys(choices):
+
+        def run(data: list[Any], *args: Any, inputs: Any = inputs) -> Any:
+            given = dict(zip(inputs, data, strict=True))
+            rebuilt = tree.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+            return call(rebuilt if inputs else subject, *args)
+
+        data = [leaves[i] for i in inputs]
+        try:
+            # By default a TPU multiplies matrices to 8 bits and a GPU to 11; bounds assume them all.
+            with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+                return *jax.make_jaxpr(run, return_shape=True)(data, *specs), data
+        except Exception as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _open_method(subject: Any) -> Any:
+    """A bound method, as a pytree whose leaves are those of its owner."""
+    if isinstance(subject, types.MethodType):
+        return jax.tree_util.Partial(subject.__func__, subject.__self__)
+    return subject
+
+
+_programs: OrderedDict[Any, Program] = OrderedDict()
 _lock = threading.RLock()
 
 
-def stage(call: Callable[..., Any], subject: Any, *specs: Any, options: Any = ()) -> Staged:
-    """Trace `call(subject, *args, *options)` for arguments like `specs`, or reuse an earlier trace.
-
-    `subject` is the user's function or object, and `call` a module-level function that says what
-    to do with it. The arrays in a pytree `subject` are data: new ones need no new trace.
-    """
-    leaves, tree = jax.tree.flatten(_open_method(subject))
-    data = [jnp.asarray(leaf) for leaf in leaves if is_data(leaf)]
-    rest = [None if is_data(leaf) else leaf for leaf in leaves]
-    data_specs = [_weak_spec(x) for x in data]
-    spec_leaves, spec_tree = jax.tree.flatten(specs)
-    context = real(), _matmul_precision(), jax.sharding.get_abstract_mesh()
-    shapes = [(x.shape, x.dtype, x.weak_type) for x in data_specs + spec_leaves]
-    key = (call, options, context, tree, spec_tree, *map(Same, rest), *shapes)
-
-    def state() -> list[Same]:
-        callables = [x.func for x in _partials(subject)] + rest
-        return [Same(part) for leaf in callables for part in surroundings(leaf)]
-
-    def run(data: list[Any], *args: Any) -> Any:
-        values = iter(data)
-        rebuilt = jax.tree.unflatten(
-            tree, [next(values) if leaf is None else leaf for leaf in rest]
-        )
-        return call(rebuilt, *args, *options)
-
-    entry = _recall(key)
-    if entry is None or entry[0] != state():
-        closed_over, program = _trace(run, data_specs, specs)
-        entry = state(), closed_over, program
-        if is_concrete([closed_over, [same.value for same in entry[0] if is_data(same.value)]]):
-            _remember(key, entry)
-    return Staged(entry[1] + data, entry[2])
-
-
-def _recall(key: Any) -> Any:
+def _shared(key: Any, build: Callable[[], Program]) -> Program:
+    """The program that was last built for `key`, or else a new one."""
     with _lock:
         try:
-            if entry := _cache.get(key):
-                _cache.move_to_end(key)
+            program = _programs.pop(key, None) or build()
+            _programs[key] = program
         except ValueError:  # another library keeps arrays in its pytree's structure
-            _cache.clear()
-            return None
-    return entry
+            return build()
+        if len(_programs) > _CACHE_SIZE:
+            _programs.popitem(last=False)
+    return program
 
 
-def _remember(key: Any, entry: Any) -> None:
-    with _lock:
-        _recall(key)
-        _cache[key] = entry
-        if len(_cache) > _CACHE_SIZE:
-            _cache.popitem(last=False)
+def _program(jaxpr: Any, specs: Any, result: Any, structure: Structure, literals: range) -> Program:
+    avals = [variable.aval for variable in jaxpr.invars]
+    count = len(avals) - len(jax.tree.leaves(specs))
 
+    def opened(*inputs: Any) -> Any:
+        arrays = [hidden(shards.retag(x, aval)) for x, aval in zip(inputs[:count], avals, strict=False)]
+        return shards.forget(jax.core.eval_jaxpr(guarded(jaxpr), [], *arrays, *inputs[count:]))
 
-def _trace(run: Callable[..., Any], data_specs: list[Any], specs: Any) -> tuple[list[Any], Program]:
-    # By default a TPU multiplies matrices to 8 bits and a GPU to 11, and bounds assume them all.
-    with jax.default_matmul_precision(_matmul_precision()):
-        traced, result = jax.make_jaxpr(run, return_shape=True)(data_specs, *specs)
-    closed_over = list(traced.consts)
-
-    def opened(consts: list[Any], data: list[Any], args: list[Any]) -> Any:
-        consts = [shards.retag(x, like) for x, like in zip(consts, closed_over, strict=True)]
-        out = jax.core.eval_jaxpr(unfolded(traced.jaxpr), hidden(consts), *hidden(data), *args)
-        return shards.forget(out)
-
-    const_specs = [_weak_spec(jax.typeof(x)) for x in closed_over]
-    jaxpr = jax.make_jaxpr(opened)(const_specs, data_specs, jax.tree.leaves(specs))
-    with jax.ensure_compile_time_eval():
-        arrays = [x if isinstance(x, jax.Array) else jnp.array(x) for x in closed_over]
-    equations = list(_equations(jaxpr.jaxpr))
-    width = max([1] + [math.prod(v.aval.shape) for eqn in equations for v in eqn.outvars])
+    closed = jax.make_jaxpr(opened)(*(_spec(a.shape, a.dtype, a.weak_type) for a in avals))
+    equations = list(_equations(closed.jaxpr))
+    width = max([1] + [_size(v.aval) for eqn in equations for v in eqn.outvars])
     uses = frozenset(eqn.primitive.name for eqn in equations)
-    return arrays, Program(jaxpr, specs, spec_of(result), width, uses)
+    return Program(closed, specs, spec_of(result), width, uses, structure.digest, literals)
 
 
-def _matmul_precision() -> Any:
-    return jax.default_matmul_precision.value or "highest"
-
-
-def _weak_spec(x: Any) -> jax.ShapeDtypeStruct:
-    return _spec(x.shape, x.dtype, x.weak_type)
+def _size(aval: Any) -> int:
+    sizes = getattr(aval, "shape", ())
+    return math.prod(_SYMBOLIC_SIZE if jax.export.is_symbolic_dim(n) else n for n in sizes)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:
     yield from jaxpr.eqns
     for inner in jex.subjaxprs(jaxpr):
         yield from _equations(inner)
-
-
-class _Method(Record):
-    owner: Any
-    function: Any
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function(self.owner, *args)
-
-
-def _open_method(subject: Any) -> Any:
-    """A bound method is a new object at each look-up; its owner and its function are not."""
-    if isinstance(subject, types.MethodType):
-        return _Method(subject.__self__, subject.__func__)
-    return subject
-
-
-def _partials(subject: Any) -> list[Any]:
-    return [subject] if isinstance(subject, jax.tree_util.Partial) else []
 
 
 def stage_function(fn: Any, *specs: Any, name: str) -> Staged:
@@ -222,10 +254,11 @@ def traceably(fn: Any, *args: Any, name: str) -> Any:
     """`fn(*args)`, with a plain message if JAX cannot trace it."""
     try:
         return fn(*args)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+    except _UNTRACEABLE as error:
         raise TypeError(
             f"{name} must be traceable by JAX: use jax.numpy and jax.scipy in place of math, NumPy "
-            "and SciPy, and jnp.where in place of `if`, `and` and `or`"
+            "and SciPy, and jnp.where in place of `if`, `and` and `or`. Or wrap a NumPy or SciPy "
+            "log-density in js.from_numpy, to have it called on the host."
         ) from error
 
 

@@ -7,7 +7,6 @@ they are computed with the function's own operations, and padded once, at the en
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -129,11 +128,11 @@ def power(x: Interval, y: Interval) -> Interval:
     return spanning(*corners, jnp.where(straddles, at_zero, corners[0])).unknown_if(pole)
 
 
-def _wave(x: Interval, fn: Callable[[Any], Any], slope: Callable[[Any], Any]) -> Interval:
+def _wave(x: Interval, fn: Callable[[Any], Any], slope: Callable[[Any], Any], half_period: float = 3) -> Interval:
     # Under half a period holds at most one turning point, which the slopes at the ends reveal.
     # That needs no reduction of the argument, and so is right however large it is.
     ends, first, last = spanning(fn(x.lo), fn(x.hi)), slope(x.lo), slope(x.hi)
-    wide = (x.hi - x.lo >= 3) | jnp.isinf(x.lo) | jnp.isinf(x.hi)
+    wide = (x.hi - x.lo >= half_period) | jnp.isinf(x.lo) | jnp.isinf(x.hi)
     lo = jnp.where(wide | ((first < 0) & (last > 0)), -1, ends.lo)
     hi = jnp.where(wide | ((first > 0) & (last < 0)), 1, ends.hi)
     return Interval(lo, hi).unknown_if(x.may_be_nan())
@@ -147,34 +146,16 @@ def cos(x: Interval) -> Interval:
     return _wave(x, jnp.cos, lambda v: -jnp.sin(v))
 
 
+def sinpi(x: Interval) -> Interval:
+    return _wave(x, lax.sinpi, lax.cospi, 0.95)  # type: ignore[attr-defined]
+
+
+def cospi(x: Interval) -> Interval:
+    return _wave(x, lax.cospi, lambda v: -lax.sinpi(v), 0.95)  # type: ignore[attr-defined]
+
+
 def tan(x: Interval) -> Interval:
     image = x.rising(jnp.tan)
     return image.unknown_if((x.hi - x.lo >= 3) | (image.lo > image.hi))
 
 
-def _spans_pole(x: Interval) -> Array:
-    """Whether it holds 0 or a negative integer."""
-    return (x.lo <= 0) & (jnp.ceil(x.lo) <= x.hi)
-
-
-def lgamma(x: Interval) -> Interval:
-    """Convex between its poles."""
-    ends = spanning(lax.lgamma(x.lo), lax.lgamma(x.hi))
-    least_at, least = 1.4616321449683623, -0.12148629053584961
-    lo = jnp.where((x.lo < least_at) & (x.hi > least_at), least, ends.lo)
-    return Interval(
-        jnp.where(x.lo < 0, -math.inf, lo), jnp.where(_spans_pole(x), math.inf, ends.hi)
-    )
-
-
-def digamma(x: Interval) -> Interval:
-    return x.rising(lax.digamma).unknown_if(_spans_pole(x))
-
-
-def mills(x: Array) -> Array:
-    """The slope of `log_ndtr`; by a continued fraction where the plain ratio would lose digits."""
-    far = -x
-    for k in range(12, 0, -1):
-        far = -x + k / far
-    near = jnp.exp(-x * x / 2) / (math.sqrt(math.pi / 2) * lax.erfc(-x / math.sqrt(2)))
-    return jnp.where(x < -5, far, near)

@@ -1,4 +1,4 @@
-"""Rules for operations that move, combine or look up the elements of arrays."""
+"""Rules for operations that move or combine the entries of arrays."""
 
 import dataclasses
 import functools
@@ -7,16 +7,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxsample.core.floats import is_float
 from jaxsample.core.graph import Node
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
-from jaxsample.interval.elementwise import Rule, discrete, monotone
-from jaxsample.interval.jet import Jet, stepwise, total
+from jaxsample.interval.jet import Jet, total
+from jaxsample.interval.rules import Rule, discrete, monotone
 
 
-def _linear(node: Node, *inputs: Jet) -> Any:
+def linear(node: Node, *inputs: Jet) -> Any:
     """Copies and sums: each bound maps to a bound, for values and slopes alike."""
 
     def image(node: Node, parts: list[Interval]) -> list[Interval]:
@@ -34,26 +35,7 @@ def _linear(node: Node, *inputs: Jet) -> Any:
 
 def _update(node: Node, *inputs: Jet) -> Any:
     moving = any(value.moving and not is_float(value.aval) for value in node.inputs[1:])
-    return (discrete if moving else _linear)(node, *inputs)
-
-
-def _look_up(node: Node, table: Jet, *indices: Jet) -> Any:
-    """Tight while the index has at most two values; beyond that, the whole table's range."""
-    if not any(value.moving for value in node.inputs[1:]):
-        return _linear(node, table, *indices)
-    first, last = (
-        _linear(node, table, *(Jet.of(getattr(i.value, end)) for i in indices))[0]
-        for end in ("lo", "hi")
-    )
-    spread: Any = sum(
-        jnp.asarray(i.value.hi, float) - jnp.asarray(i.value.lo, float) for i in indices
-    )
-    if node.name == "gather":  # one spread for each look-up, set along the result's batch axes
-        spread = jnp.expand_dims(spread.sum(-1), node.params["dimension_numbers"].offset_dims)
-    ends = ia.hull(first.value, last.value)
-    whole = Interval(jnp.min(table.value.lo), jnp.max(table.value.hi))
-    value = ia.where(spread <= 1, ends, ia.hull(ends, whole))
-    return Jet(value, first.slope and first.slope.unknown_if(spread > 0))
+    return (discrete if moving else linear)(node, *inputs)
 
 
 def _extreme(node: Node, x: Jet) -> Jet:
@@ -63,15 +45,20 @@ def _extreme(node: Node, x: Jet) -> Jet:
     reach = value.rising(lambda v: jnp.expand_dims(v, axes))
     out = x.value.hi < reach.lo if node.name == "reduce_max" else x.value.lo > reach.hi
     slope = ia.where(out, Interval(jnp.inf, -jnp.inf), x.slope)
-    return Jet(value, Interval(jnp.min(slope.lo, axes), jnp.max(slope.hi, axes)))
+    return Jet(value, Interval(jnp.min(slope.lo, axes, initial=jnp.inf), jnp.max(slope.hi, axes, initial=-jnp.inf)))
 
 
 def _product(node: Node, x: Jet) -> Jet:
-    axes, size = node.params["axes"], abs(x.value).rising(node.apply)
-    one_sign = jnp.all((x.value.lo >= 0) | (x.value.hi <= 0), axes)
-    negative = jnp.sum(x.value.lo < 0, axes) % 2 == 1
+    def summed(v: Any) -> Any:
+        if node.name == "cumprod":
+            return lax.cumsum(v, node.params["axis"], node.params["reverse"])
+        return jnp.sum(v, node.params["axes"])
+
+    size = abs(x.value).rising(node.apply)
+    one_sign = summed(((x.value.lo < 0) & (x.value.hi > 0)).astype(int)) == 0
+    negative = summed((x.value.lo < 0).astype(int)) % 2 == 1
     value = ia.where(one_sign, ia.where(negative, -size, size), Interval(-size.hi, size.hi))
-    return Jet(value, x.slope and value * (x.slope / x.value).rising(lambda v: jnp.sum(v, axes)))
+    return Jet(value, x.slope and value * (x.slope / x.value).rising(summed))
 
 
 def _bilinear(fn: Callable[[Any, Any], Any], a: Interval, b: Interval) -> Interval:
@@ -109,30 +96,6 @@ def _solve(node: Node, *inputs: Jet) -> Jet:
     return _dot_with(product, Jet.of(matrix), b)
 
 
-def _interp(node: Node, x: Jet, *rest: Jet) -> Jet:
-    """A broken line has its extremes at the cell's ends or at the knots between them."""
-    fixed = [part.value.lo for part in rest]
-    knots, heights = fixed[:2]
-
-    def line(v: Any) -> Any:
-        return node.apply(v, *fixed)
-
-    lo, hi = (jnp.asarray(end)[..., None] for end in (x.value.lo, x.value.hi))
-    inside = (lo <= knots) & (knots <= hi)
-    at_knots = Interval(
-        jnp.min(jnp.where(inside, heights, jnp.inf), -1),
-        jnp.max(jnp.where(inside, heights, -jnp.inf), -1),
-    )
-    at_lo, slope = jax.jvp(line, (jnp.asarray(x.value.lo),), (jnp.ones_like(x.value.lo),))
-    value = ia.hull(ia.spanning(at_lo, line(x.value.hi)), at_knots).unknown_if(x.value.may_be_nan())
-    return Jet(value, x.slope and (x.slope * slope).unknown_if(jnp.any(inside, -1)))
-
-
-def _searchsorted(node: Node, table: Jet, x: Jet) -> Jet:
-    found = monotone(node, table, x).value
-    return stepwise(ia.where(x.value.may_be_nan(), Interval(0, jnp.size(table.value.lo)), found))
-
-
 def _logsumexp(node: Node, a: Jet, weights: Jet | None = None) -> Jet:
     """Any shift gives the same result, so take one that is constant over the cell."""
     axes, shape = node.params["axes"], node.outputs[0].aval.shape
@@ -150,24 +113,21 @@ ARRAYS: dict[str, Rule] = {
     **dict.fromkeys(
         (
             *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "pad", "tile"),
-            *("concatenate", "stack", "unstack", "split", "reduce_sum", "cumsum"),
+            *("concatenate", "stack", "unstack", "split", "reduce_sum", "cumsum", "reduce_window_sum"),
         ),
-        _linear,
+        linear,
     ),
     **dict.fromkeys(("scatter", "scatter-add", "dynamic_update_slice"), _update),
-    **dict.fromkeys(("gather", "dynamic_slice"), _look_up),
     **dict.fromkeys(("reduce_and", "reduce_or", "cummax", "cummin", "cumlogsumexp"), monotone),
-    **dict.fromkeys(("argmax", "argmin"), discrete),
+    **dict.fromkeys(("reduce_window_max", "reduce_window_min"), monotone),
     "reduce_max": _extreme,
     "reduce_min": _extreme,
     "reduce_prod": _product,
+    "cumprod": _product,
     "dot_general": _dot,
+    "conv_general_dilated": _dot,
     "triangular_solve": _solve,
     "custom_linear_solve": _solve,
-    "interp": _interp,
-    "searchsorted": _searchsorted,
     "logsumexp": _logsumexp,
 }
 
-MOVING_INPUT = {"triangular_solve": -1, "custom_linear_solve": -1, "interp": 0, "searchsorted": 1}
-"""For these rules, the one input that may depend on the point."""

@@ -1,51 +1,18 @@
-"""Rules for operations that act on each element. Each maps a node and its inputs to a jet."""
+"""Rules for arithmetic, comparisons and the elementary functions, which act on each entry."""
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from jaxsample.core.graph import Node
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.jet import Jet, chain, stepwise
-
-Rule = Callable[..., Any]
-Slope = Callable[[Interval, Interval, Interval], Interval]
-"""`slope(x, y, dx)`: the bounds on dy, given those on x, y = f(x) and dx."""
-
-ONE = Interval.of(1.0)
-
-
-def unary(image: Callable[[Node, Interval], Interval], slope: Slope | None) -> Rule:
-    def rule(node: Node, x: Jet) -> Jet:
-        y = image(node, x.value)
-        if slope is None:
-            return stepwise(y)
-        return Jet(y, x.slope and slope(x.value, y, x.slope))
-
-    return rule
-
-
-def rising(slope: Slope | None) -> Rule:
-    """A function that never falls. With no `slope`, nothing is claimed about its derivative."""
-    return unary(lambda node, x: x.rising(node.apply), slope)
-
-
-def falling(slope: Slope | None) -> Rule:
-    return unary(lambda node, x: x.falling(node.apply), slope)
-
-
-def shaped(image: Callable[[Interval], Interval], slope: Slope | None) -> Rule:
-    return unary(lambda _, x: image(x), slope)
-
-
-def _bell(x: Interval, scale: float, rate: float) -> Interval:
-    return ia.square(x).falling(lambda v: scale * jnp.exp(-rate * v))
+from jaxsample.interval.rules import ONE, Rule, anything, at_corners, by_entry, falling, is_one_value, monotone, rising, shaped
 
 
 def _sign(x: Interval) -> Interval:
@@ -58,31 +25,6 @@ def _root(x: Interval) -> Interval:
 
 def _sigmoid_slope(x: Interval) -> Interval:
     return abs(x).falling(lambda v: jax.nn.sigmoid(v) * jax.nn.sigmoid(-v))
-
-
-def _whole(rule: Rule) -> Rule:
-    """For arithmetic that integers share: they wrap round, so near the ends nothing is known."""
-
-    def either(node: Node, *inputs: Jet) -> Jet:
-        dtype = node.outputs[0].aval.dtype
-        if jnp.issubdtype(dtype, jnp.floating):
-            return rule(node, *inputs)
-        floats = (Jet(x.value.rising(lambda v: jnp.asarray(v, float))) for x in inputs)
-        y = rule(node, *floats).value
-        safe = (jnp.abs(y.lo) < 2**24) & (jnp.abs(y.hi) < 2**24)
-        safe &= (y.lo >= float(jnp.iinfo(dtype).min)) & (y.hi <= float(jnp.iinfo(dtype).max))
-        return Jet(ia.where(safe, y.rising(lambda v: v.astype(dtype)), anything(dtype)))
-
-    return either
-
-
-def anything(dtype: Any) -> Interval:
-    """Bounds that say nothing."""
-    if jnp.issubdtype(dtype, jnp.floating):
-        ends: Any = math.nan, math.nan
-    else:
-        ends = (False, True) if dtype == jnp.bool_ else (jnp.iinfo(dtype).min, jnp.iinfo(dtype).max)
-    return Interval(*(jnp.array(end, dtype) for end in ends))
 
 
 def _multiply(node: Node, a: Jet, b: Jet) -> Jet:
@@ -121,17 +63,17 @@ def _clamp(node: Node, least: Jet, x: Jet, most: Jet) -> Jet:
     return Jet(value, ia.where(free, x.full_slope(), any_slope))
 
 
-def monotone(node: Node, *inputs: Jet) -> Jet:
-    """An operation that never falls in any input, with nothing claimed about its derivative."""
-    lo, hi = (node.apply(*(getattr(x.value, end) for x in inputs)) for end in ("lo", "hi"))
-    return stepwise(Interval(lo, hi))
+def _less(strict: bool, swap: bool, total: bool = False) -> Rule:
+    """In the `total` order of `sort`, -0 is below 0, and a NaN may be above or below the rest."""
 
-
-def _less(strict: bool, swap: bool) -> Rule:
-    def rule(_: Node, first: Jet, second: Jet) -> Jet:
+    def rule(node: Node, first: Jet, second: Jet) -> Jet:
         a, b = (second.value, first.value) if swap else (first.value, second.value)
         surely, never = (a.hi < b.lo, a.lo >= b.hi) if strict else (a.hi <= b.lo, a.lo > b.hi)
-        return Jet(Interval(surely & ~a.may_be_nan() & ~b.may_be_nan(), ~jnp.asarray(never)))
+        numbers = ~jnp.asarray(a.may_be_nan() | b.may_be_nan())
+        if total:
+            surely &= (a.hi != 0) | (b.lo != 0)
+            never &= numbers & ((a.lo != 0) | (b.hi != 0))
+        return Jet(Interval(surely & numbers, ~jnp.asarray(never)))
 
     return rule
 
@@ -139,37 +81,32 @@ def _less(strict: bool, swap: bool) -> Rule:
 def _equal(node: Node, first: Jet, second: Jet) -> Jet:
     a, b = first.value, second.value
     if node.inputs[0] is node.inputs[1]:  # the test for NaN
-        return Jet(Interval(~a.may_be_nan(), jnp.ones(jnp.shape(a.lo), bool)))
+        return Jet(Interval(jnp.logical_not(a.may_be_nan()), jnp.ones(jnp.shape(a.lo), bool)))
     surely = (a.lo == a.hi) & (b.lo == b.hi) & (a.lo == b.lo)
-    return Jet(Interval(surely, ~((a.hi < b.lo) | (b.hi < a.lo))))
+    return Jet(Interval(surely, jnp.logical_not((a.hi < b.lo) | (b.hi < a.lo))))
 
 
 def _logic(node: Node, *inputs: Jet) -> Jet:
-    return (monotone if node.outputs[0].aval.dtype == jnp.bool_ else discrete)(node, *inputs)
-
-
-def discrete(node: Node, *inputs: Jet) -> Any:
-    """Any operation at all, where each input is one value over the cell; elsewhere, unknown."""
-    fixed = jnp.all(jnp.array([jnp.all(x.value.lo == x.value.hi) for x in inputs]))
-    out = node.apply(*(x.value.lo for x in inputs))
-    known = [
-        stepwise(ia.where(fixed, Interval.of(y), anything(y.dtype)))
-        for y in (out if isinstance(out, list) else [out])
-    ]
-    return known if isinstance(out, list) else known[0]
+    return (monotone if node.outputs[0].aval.dtype == jnp.bool_ else by_entry)(node, *inputs)
 
 
 def _convert(node: Node, x: Jet) -> Jet:
-    dtype = node.outputs[0].aval.dtype
-    if dtype == jnp.bool_:
+    old, new = node.inputs[0].aval.dtype, node.outputs[0].aval.dtype
+    if new == jnp.bool_:
         size = abs(x.value.rising(lambda v: jnp.asarray(v, float)))
-        return Jet(Interval(size.lo > 0, size.hi != 0))
-    if jnp.issubdtype(dtype, jnp.floating):
-        return x.linear(node.apply) if x.is_float else stepwise(x.value.rising(node.apply))
-    image, (least, most) = x.value.rising(node.apply), jax.tree.leaves(anything(dtype))
-    wraps = not x.is_float and (image.lo != x.value.lo) | (image.hi != x.value.hi)
-    lost = x.value.may_be_nan() | wraps
-    return Jet(Interval(jnp.where(lost, least, image.lo), jnp.where(lost, most, image.hi)))
+        return Jet(Interval((size.lo > 0) & ~size.may_be_nan(), size.hi != 0))
+    if jnp.issubdtype(new, jnp.floating):
+        # Rounding to fewer digits is a staircase.
+        widens = x.is_float and jnp.finfo(new).nmant >= jnp.finfo(old).nmant
+        return x.linear(node.apply) if widens else stepwise(x.value.rising(node.apply))
+    image, lost = x.value.rising(node.apply), x.value.may_be_nan()
+    if jnp.issubdtype(old, jnp.integer):  # a float saturates, but an integer wraps round
+        least, most = (
+            np.array(pick(getattr(jnp.iinfo(t), end) for t in (old, new)), old)
+            for pick, end in ((max, "min"), (min, "max"))
+        )
+        lost = ((x.value.lo < least) | (x.value.hi > most)) & ~is_one_value(x)
+    return Jet(ia.where(lost, anything(new), image))
 
 
 def select(index: Interval, *cases: Jet) -> Jet:
@@ -189,75 +126,62 @@ def _is_finite(_: Node, x: Jet) -> Jet:
 
 
 def _remainder(node: Node, a: Jet, b: Jet) -> Jet:
-    x, size = a.value, jnp.maximum(jnp.abs(b.value.lo), jnp.abs(b.value.hi))
+    x, size = a.value, abs(b.value)
     ends = x.rising(lambda v: node.apply(v, b.value.lo))
     # Within one period the remainder rises by as much as `x` does.
-    narrow = x.hi - x.lo < size // 2 + size % 2 / 2
-    steady = (b.value.lo == b.value.hi) & narrow & (ends.lo <= ends.hi)
-    loose = Interval(jnp.where(x.lo >= 0, 0, -size), jnp.where(x.hi <= 0, 0, size))
-    value = ia.where(steady, ends, loose)
-    if not a.is_float:
-        return Jet(value)
-    return Jet(value.unknown_if(x.may_be_nan()), a.full_slope().unknown_if(~steady))
+    steady = is_one_value(b) & (x.hi - x.lo < size.hi / 2) & (ends.lo <= ends.hi)
+    loose = Interval(jnp.where(x.lo >= 0, 0, -size.hi), jnp.where(x.hi <= 0, 0, size.hi))
+    nan = x.may_be_nan() | jnp.isinf(x.lo) | jnp.isinf(x.hi) | ~(size.lo > 0)
+    below = abs(x).hi < size.lo
+    value = ia.where(below, x, ia.where(steady, ends, loose))
+    return Jet(value.unknown_if(nan), a.full_slope().unknown_if(~(steady | below)))
 
 
-def _logaddexp(node: Node, a: Jet, b: Jet) -> Jet:
-    value = monotone(node, a, b).value
-    share = (a.value - b.value).rising(jax.nn.sigmoid)
-    rest = (b.value - a.value).rising(jax.nn.sigmoid)
-    return chain(value, (a, share), (b, rest))
+def _atan2(node: Node, y: Jet, x: Jet) -> Jet:
+    """Monotone along each edge of a box that is off the cut, and whose extremes are its corners."""
+    on_axis = ~((y.value.lo > 0) | (y.value.hi < 0))
+    # A fixed zero has a sign, and so keeps to one side of the cut.
+    off_cut = (x.value.lo > 0) | (y.value.is_point & (x.value.hi < 0))
+    jumps = on_axis & ~off_cut
+    whole = Interval(-math.pi, math.pi).unknown_if(x.value.may_be_nan() | y.value.may_be_nan())
+    radius = ia.square(x.value) + ia.square(y.value)
+    jet = chain(at_corners(node, y, x), (y, x.value / radius), (x, -y.value / radius))
+    return Jet(ia.where(jumps, whole, jet.value), jet.full_slope().unknown_if(jumps))
 
 
-def _times_log(log: Callable[[Any], Any], shift: float) -> Rule:
-    """`xlogy` and `xlog1py`, which are 0 where `x` is."""
+def _ldexp(node: Node, x: Jet, n: Jet) -> Jet:
+    def scaled(v: Any) -> Any:
+        return node.apply(v, n.value.lo)
 
-    def rule(_: Node, x: Jet, y: Jet) -> Jet:
-        product = x * Jet(y.value.rising(log), y.slope and y.slope / (y.value + shift))
-        zero = (x.value.lo == 0) & (x.value.hi == 0)
-        return select(Interval.of(zero), product, Jet(Interval.of(0.0)))
-
-    return rule
+    slope = x.full_slope().rising(scaled).unknown_if(~is_one_value(n))
+    return Jet(at_corners(node, x, n), slope)
 
 
-def _betaln(node: Node, a: Jet, b: Jet) -> Jet:
-    value = monotone(node, a, b).value
-    value = Interval(value.hi, value.lo).unknown_if((a.value.lo <= 0) | (b.value.lo <= 0))
-    both = ia.digamma(a.value + b.value)
-    return chain(value, (a, ia.digamma(a.value) - both), (b, ia.digamma(b.value) - both))
+def _signbit(node: Node, x: Jet) -> Jet:
+    """Bounds do not tell 0 from -0, nor give the sign of a NaN."""
+    decided = ~x.value.may_be_nan()
+    return Jet(Interval(decided & (x.value.hi < 0), ~(decided & (x.value.lo > 0))))
 
 
-def _corners(node: Node, *inputs: Jet) -> Jet:
-    """Monotone in each input, one way or the other, as the incomplete gamma and beta are."""
-    points: list[list[Any]] = [[]]
-    for x in inputs:
-        ends = [x.value.lo] if x.value.is_point else [x.value.lo, x.value.hi]
-        points = [[*point, end] for point in points for end in ends]
-    return stepwise(ia.spanning(*(node.apply(*point) for point in points)))
+def _square(_: Node, x: Jet) -> Jet:
+    return _integer_power(x, 2)
 
-
-def _bessel_slope(x: Interval, y: Interval, dx: Interval) -> Interval:
-    ratio = x.rising(lambda v: lax.bessel_i1e(v) / lax.bessel_i0e(v))
-    return dx * y * (ratio - _sign(x))
-
-
-_ERF = 2 / math.sqrt(math.pi)
-_square: Rule = _whole(lambda _, x: _integer_power(x, 2))
 
 ELEMENTWISE: dict[str, Rule] = {
-    "add": _whole(lambda _, a, b: a + b),
+    "add": lambda _, a, b: a + b,
     "add_any": lambda _, a, b: a + b,
-    "sub": _whole(lambda _, a, b: a - b),
-    "neg": _whole(lambda _, x: -x),
-    "mul": _whole(_multiply),
-    "div": _whole(lambda _, a, b: a / b),
+    "sub": lambda _, a, b: a - b,
+    "neg": lambda _, x: -x,
+    "mul": _multiply,
+    "div": lambda _, a, b: a / b,
     "rem": _remainder,
     "polynomial": lambda _, x, *terms: functools.reduce(lambda y, c: y * x + c, terms[::-1]),
     **dict.fromkeys(("fma", "fmuladd"), lambda _, a, b, c: a * b + c),
     "one_minus_square": lambda node, x: Jet(ONE) - _square(node, x),
     "square": _square,
-    "integer_pow": _whole(lambda node, x: _integer_power(x, node.params["y"])),
+    "integer_pow": lambda node, x: _integer_power(x, node.params["y"]),
     "pow": _power,
-    "abs": _whole(shaped(abs, lambda x, y, dx: dx * _sign(x))),
+    "abs": shaped(abs, lambda x, y, dx: dx * _sign(x)),
     "sqrt": rising(lambda x, y, dx: dx / (y * 2.0)),
     "rsqrt": falling(lambda x, y, dx: dx * y / (x * -2.0)),
     "cbrt": rising(lambda x, y, dx: dx / (ia.square(y) * 3.0)),
@@ -280,14 +204,13 @@ ELEMENTWISE: dict[str, Rule] = {
     "asinh": rising(lambda x, y, dx: dx / abs(x).rising(lambda v: jnp.hypot(v, 1.0))),
     "acosh": rising(lambda x, y, dx: dx / (_root(x - 1.0) * _root(x + 1.0))),
     "atanh": rising(lambda x, y, dx: dx / (ONE - ia.square(x))),
-    "erf": rising(lambda x, y, dx: dx * _bell(x, _ERF, 1)),
-    "erfc": falling(lambda x, y, dx: -(dx * _bell(x, _ERF, 1))),
-    "erf_inv": rising(lambda x, y, dx: dx / _bell(y, _ERF, 1)),
-    "lgamma": shaped(ia.lgamma, lambda x, y, dx: dx * ia.digamma(x)),
-    "digamma": shaped(ia.digamma, None),
-    "bessel_i0e": shaped(lambda x: abs(x).falling(lax.bessel_i0e), _bessel_slope),
-    **dict.fromkeys(("igamma", "igammac", "regularized_incomplete_beta"), _corners),
-    **dict.fromkeys(("floor", "ceil", "round", "sign"), rising(None)),
+    "atan2": _atan2,
+    "sinpi": shaped(ia.sinpi, lambda x, y, dx: dx * ia.cospi(x) * math.pi),
+    "cospi": shaped(ia.cospi, lambda x, y, dx: dx * ia.sinpi(x) * -math.pi),
+    "ldexp": _ldexp,
+    "signbit": _signbit,
+    "nextafter": monotone,
+    **dict.fromkeys(("floor", "ceil", "round", "sign", "reduce_precision"), rising(None)),
     "max": _extreme,
     "min": _extreme,
     "clamp": _clamp,
@@ -295,20 +218,15 @@ ELEMENTWISE: dict[str, Rule] = {
     "le": _less(strict=False, swap=False),
     "gt": _less(strict=True, swap=True),
     "ge": _less(strict=False, swap=True),
+    "lt_to": _less(strict=True, swap=False, total=True),
+    "le_to": _less(strict=False, swap=False, total=True),
     "eq": _equal,
     "ne": lambda node, a, b: Jet(_equal(node, a, b).value.falling(jnp.logical_not)),
     "and": _logic,
     "or": _logic,
+    **dict.fromkeys(("xor", "shift_left", "shift_right_logical", "shift_right_arithmetic"), by_entry),
     "not": falling(None),
     "is_finite": _is_finite,
     "select_n": lambda _, index, *cases: select(index.value, *cases),
     "convert_element_type": _convert,
-    # Functions of JAX's own, whose insides would give loose bounds or false jumps.
-    "logaddexp": _logaddexp,
-    "xlogy": _times_log(jnp.log, 0.0),
-    "xlog1py": _times_log(jnp.log1p, 1.0),
-    "betaln": _betaln,
-    "ndtr": rising(lambda x, y, dx: dx * _bell(x, 1 / math.sqrt(2 * math.pi), 0.5)),
-    "ndtri": rising(lambda x, y, dx: dx / _bell(y, 1 / math.sqrt(2 * math.pi), 0.5)),
-    "log_ndtr": rising(lambda x, y, dx: dx * x.falling(ia.mills)),
 }

@@ -1,9 +1,10 @@
 """Run a staged function on intervals.
 
-To support another primitive, add its name to `ELEMENTWISE` or `ARRAYS`.
+To support another primitive, add its name to one of the tables that make up `RULES`.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,23 +15,32 @@ from jaxsample.core.floats import is_float
 from jaxsample.core.graph import Graph, Node, flatten
 from jaxsample.core.staging import Program, Staged
 from jaxsample.interval.arithmetic import Interval
-from jaxsample.interval.arrays import ARRAYS, MOVING_INPUT
-from jaxsample.interval.elementwise import ELEMENTWISE, Rule, discrete, select
-from jaxsample.interval.jet import Jet
+from jaxsample.interval.arrays import ARRAYS
+from jaxsample.interval.elementwise import ELEMENTWISE, select
+from jaxsample.interval.integers import INTEGERS
+from jaxsample.interval.jet import Jet, stepwise
+from jaxsample.interval.lookups import LOOKUPS
+from jaxsample.interval.nans import SureNans
+from jaxsample.interval.ordering import ORDERING
 from jaxsample.interval.patterns import fuse_logsumexp
+from jaxsample.interval.rules import Rule, discrete
+from jaxsample.interval.special import SPECIAL
 
-# The functions of JAX's own that have a rule, and how many inputs the rule expects.
-_FUNCTIONS = {"logaddexp": 2, "xlogy": 2, "xlog1py": 2, "betaln": 2}
-_FUNCTIONS |= {"ndtr": 1, "ndtri": 1, "log_ndtr": 1}
+_MOVING_IN_LAST = ("triangular_solve", "custom_linear_solve", "searchsorted")
+"""These rules need every input but the last to be fixed."""
+
+_MIXING = ("dot_general", "conv_general_dilated", "pow")
+"""These take integers beside floats, and jump when the integers do."""
 
 
+@jax.jit
 def enclose(fn: Staged, lower: Array, upper: Array) -> Jet:
     """Bounds on `fn` and on its gradient over the box from `lower` to `upper`."""
     graph = _graph(fn.program, len(fn.arrays))
 
     def along(direction: Array) -> tuple[Interval, Interval]:
         point = Jet(Interval(lower, upper), Interval.of(direction))
-        out = Jet.of(graph.run([*fn.arrays, point], _apply)[0])
+        out = Jet.of(_on_intervals(graph, [*fn.arrays, point])[0])
         return jax.tree.map(jnp.asarray, (out.value, out.full_slope()))
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -42,7 +52,22 @@ def enclose(fn: Staged, lower: Array, upper: Array) -> Jet:
 
 def operations_with_no_rule(fn: Staged) -> list[str]:
     """The names of the operations that keep `enclose` from running on `fn`."""
-    return sorted(set(_unknown(_graph(fn.program, len(fn.arrays)))))
+    return _obstacles(fn.program, len(fn.arrays))
+
+
+@functools.lru_cache(256)
+def _obstacles(program: Program, fixed: int) -> list[str]:
+    inputs = [
+        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
+        for v in program.jaxpr.jaxpr.invars
+    ]
+    try:
+        if names := _unknown(_graph(program, fixed)):
+            return sorted(set(names))
+        enclose.eval_shape(Staged(inputs[:fixed], program), inputs[-1], inputs[-1])  # type: ignore[attr-defined]
+    except Exception as error:  # JAX can run the function, so a search can still bound it
+        return [f"a form in this function ({type(error).__name__}: {error!s:.200})"]
+    return []
 
 
 @functools.lru_cache(256)
@@ -52,29 +77,33 @@ def _graph(program: Program, fixed: int) -> Graph:
 
 
 def _flatten(jaxpr: Any, moving: list[bool]) -> Graph:
-    return fuse_logsumexp(flatten(jaxpr, moving, _keep_whole))
-
-
-def _keep_whole(name: str, node: Node) -> bool:
-    if name in ("interp", "searchsorted"):
-        periodic = name == "interp" and "sort[" in str(node.params["jaxpr"])
-        return not periodic and _moves_as_allowed(name, node)
-    return _FUNCTIONS.get(name) == len(node.inputs)
-
-
-def _moves_as_allowed(name: str, node: Node) -> bool:
-    moving = [i for i, value in enumerate(node.inputs) if value.moving]
-    return name not in MOVING_INPUT or moving in ([], [MOVING_INPUT[name] % len(node.inputs)])
+    return fuse_logsumexp(flatten(jaxpr, moving))
 
 
 def _rule(node: Node) -> Rule | None:
-    values = node.inputs + node.outputs
-    if any(jnp.issubdtype(value.aval.dtype, jnp.complexfloating) for value in values):
+    if not all(_is_ordered(value.aval.dtype) for value in node.inputs + node.outputs):
         return None
-    if node.name in RULES and _moves_as_allowed(node.name, node):
+    whole = jnp.issubdtype(node.outputs[0].aval.dtype, jnp.integer)
+    if whole and node.name in INTEGERS:
+        return INTEGERS[node.name]
+    if node.name in RULES and _is_as_assumed(node):
         return RULES[node.name]
     floats = any(v.moving and is_float(v.aval) for v in node.inputs)
-    return None if floats else discrete
+    return None if floats or "callback" in node.name else discrete
+
+
+def _is_ordered(dtype: Any) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
+
+
+def _is_as_assumed(node: Node) -> bool:
+    if node.name in _MOVING_IN_LAST:
+        return len(node.outputs) == 1 and not any(value.moving for value in node.inputs[:-1])
+    if node.name in ("reduce_and", "reduce_or"):
+        return node.outputs[0].aval.dtype == jnp.bool_
+    if node.name == "sort":
+        return node.params["num_keys"] == 1
+    return node.name != "dot_general" or node.outputs[0].aval.dtype != jnp.bool_
 
 
 def _unknown(graph: Graph) -> list[str]:
@@ -86,12 +115,26 @@ def _unknown(graph: Graph) -> list[str]:
     return names
 
 
-def _apply(node: Node, *inputs: Any) -> Any:
-    rule = _rule(node)
-    assert rule is not None
-    out = rule(node, *map(Jet.of, inputs))
-    outs = out if isinstance(out, list) else [out]
-    return [_fitted(jet, value.aval) for jet, value in zip(outs, node.outputs, strict=True)]
+def _on_intervals(graph: Graph, args: Sequence[Any]) -> list[Any]:
+    nans = SureNans(graph)
+
+    def apply(node: Node, *inputs: Any) -> list[Jet]:
+        rule, jets = _rule(node), list(map(Jet.of, inputs))
+        assert rule is not None
+        if node.name in _MIXING and is_float(node.outputs[0].aval):
+            jets = [_as_float(jet, node.outputs[0].aval.dtype) for jet in jets]
+        out = rule(node, *jets)
+        outs = zip(out if isinstance(out, list) else [out], node.outputs, strict=True)
+        return nans.refined(node, jets, [_fitted(jet, value.aval) for jet, value in outs])
+
+    return graph.run(args, apply)
+
+
+def _as_float(jet: Jet, dtype: Any) -> Jet:
+    if jet.is_float:
+        return jet
+    value = jet.value.rising(lambda v: jnp.asarray(v, dtype))
+    return Jet(value) if value.is_point else stepwise(value)
 
 
 def _fitted(jet: Jet, aval: Any) -> Jet:
@@ -100,7 +143,8 @@ def _fitted(jet: Jet, aval: Any) -> Jet:
     def fit(x: Any) -> Array:
         return jnp.broadcast_to(lax.convert_element_type(x, aval.dtype), aval.shape)
 
-    return jet.linear(fit)
+    fitted = jet.linear(fit)
+    return fitted if is_float(aval) else Jet(fitted.value)
 
 
 def _loose(jet: Any, aval: Any) -> Jet:
@@ -122,7 +166,7 @@ def _bodies(node: Node) -> list[Graph]:
 
 def _run(body: Graph, inputs: Any) -> list[Jet]:
     args = [x if v.moving else x.value.lo for v, x in zip(body.inputs, inputs, strict=True)]
-    return [_loose(y, v.aval) for y, v in zip(body.run(args, _apply), body.outputs, strict=True)]
+    return [_loose(y, v.aval) for y, v in zip(_on_intervals(body, args), body.outputs, strict=True)]
 
 
 def _cond(node: Node, index: Jet, *inputs: Jet) -> list[Jet]:
@@ -157,4 +201,5 @@ def _scan(node: Node, *inputs: Jet) -> list[Jet]:
     return carry + stacked
 
 
-RULES: dict[str, Rule] = {**ELEMENTWISE, **ARRAYS, "cond": _cond, "scan": _scan}
+ENTRYWISE_RULES: dict[str, Rule] = {**ELEMENTWISE, **SPECIAL}
+RULES: dict[str, Rule] = {**ENTRYWISE_RULES, **ARRAYS, **LOOKUPS, **ORDERING, "cond": _cond, "scan": _scan}

@@ -4,22 +4,26 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxsample.core.floats import is_float
-from jaxsample.core.graph import SMOOTH, Graph, Node, Value, flatten
+from jaxsample.core.graph import Graph, Node, Value, Unreadable, flatten
+from jaxsample.core.library import is_logsumexp
 from jaxsample.core.staging import Staged
 
-_STEPS = {"floor", "ceil", "round", "sign", "rem"}
-_CONTINUOUS = SMOOTH | {"ndtr", "ndtri", "betaln", "logsumexp_impl"}
+_STEPS = {"floor", "ceil", "round", "sign", "rem", "atan2", "reduce_precision"}
+_OPAQUE = {"scan", "while", "pure_callback", "io_callback", "ffi_call"}
 
 
 def may_move_a_jump(fn: Staged, moving: Sequence[bool]) -> bool:
     """Whether a comparison or a rounding depends on both the point and a `moving` array."""
     count = len(fn.program.jaxpr.jaxpr.invars)
     arrays = [{"array"} if m else set() for m in moving]
-    return _meet(_graph(fn.program.jaxpr, count), arrays + [{"point"}] * (count - len(arrays)))
+    try:
+        return _meet(_graph(fn.program.jaxpr, count), arrays + [{"point"}] * (count - len(arrays)))
+    except Unreadable:
+        return any(moving)
 
 
 def _graph(jaxpr: Any, count: int) -> Graph:
-    return flatten(jaxpr, [True] * count, lambda name, _: name in _CONTINUOUS)
+    return flatten(jaxpr, [True] * count, is_logsumexp)
 
 
 def _meet(graph: Graph, sources: list[set[str]]) -> bool:
@@ -33,7 +37,7 @@ def _meet(graph: Graph, sources: list[set[str]]) -> bool:
         if node.name == "cond":
             if any(_meet(_graph(b, len(inputs) - 1), inputs[1:]) for b in node.params["branches"]):
                 return True
-        elif node.name in _STEPS or node.name in ("scan", "while") or _decides(node, inputs):
+        elif node.name in _STEPS | _OPAQUE or _decides(node, inputs):
             return True
     return False
 

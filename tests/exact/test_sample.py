@@ -108,11 +108,11 @@ def test_five_dimensions_work_and_thirty_say_so(key):
 
 
 def test_an_operation_with_no_rule_warns_once_and_is_not_certified(key):
-    logdensity = lambda x: jnp.log(jax.scipy.special.i1e(x)) - x
-    with pytest.warns(UserWarning, match="bessel_i1e"):
+    logdensity = lambda x: jnp.log(jax.scipy.special.hyp1f1(1.0, 2.0, -x)) - x
+    with pytest.warns(UserWarning, match="while"):
         draws, info = js.sample(key, logdensity, 10**5, domain=(0, np.inf))
     assert not info.certified and info.evaluations >= 10**5
-    assert_matches(draws, quadrature_cdf(lambda x: np.log(special.i1e(x)) - x, 0, 30))
+    assert_matches(draws, quadrature_cdf(lambda x: np.log(special.hyp1f1(1, 2, -x)) - x, 0, 30))
     with warnings.catch_warnings(action="error"), no_compilation():
         js.sample(key, logdensity, 10**5, domain=(0, np.inf))
 

@@ -22,6 +22,8 @@ pytestmark = [pytest.mark.lenient, pytest.mark.usefixtures("x64")]
 DATA = np.array([-1.5, 0.25, 0.0, 2.0, 0.75])
 KNOTS, MATRIX = np.sort(DATA), np.array([[2.0, -0.7], [-0.7, 1.0]])
 
+LONG, SQUARE = np.random.default_rng(0).normal(size=200), np.arange(9.0).reshape(3, 3)
+
 
 @jax.custom_jvp
 def lying(x):
@@ -49,6 +51,7 @@ UNARY = """
 abs sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh cosh
 tanh arcsinh arccosh arctanh floor ceil round sign square reciprocal sinc i0 nan_to_num"""
 SPECIAL = "erf erfc erfinv gammaln digamma ndtr ndtri log_ndtr expit logit i0e entr"
+SPECIAL += " gamma i1 i1e erfcx"
 FUNCTIONS = {
     **{name: getattr(jnp, name) for name in UNARY.split()},
     **{name: getattr(sp, name) for name in SPECIAL.split()},
@@ -88,6 +91,32 @@ FUNCTIONS = {
     "out of range": lambda x: (x * DATA).at[np.array([1, 9])].get(mode="fill", fill_value=5).sum(),
     "interp": lambda x: jnp.interp(x, KNOTS, DATA) + jnp.interp(pair(x), KNOTS, DATA, 3, 4).sum(),
     "polyval": lambda x: jnp.polyval(DATA, x),
+    "beta": lambda x: sp.beta(x, 2.5) + sp.beta(2 * x, x),
+    "polygamma": lambda x: sp.polygamma(1, x**2) + sp.polygamma(2, x**2 + 1),
+    "zeta": lambda x: sp.zeta(2 + x**2, 1.0) + sp.zeta(2.0, 0.1 + x**2),
+    "arctan2": lambda x: jnp.arctan2(x, -1.0) + jnp.arctan2(jnp.sin(x), x - 1) + jnp.arctan2(0, x),
+    "copysign": lambda x: jnp.copysign(x - 1, x) + jnp.copysign(2.0, jnp.sin(x)),
+    "ldexp": lambda x: jnp.ldexp(x, 3) + jnp.ldexp(x - DATA, jnp.floor(x).astype(int)).sum(),
+    "sort": lambda x: jnp.sort(jnp.sin(x * DATA)) @ DATA + jnp.median((x - DATA) ** 2),
+    "argsort": lambda x: jnp.argsort(jnp.abs(x - DATA)) @ DATA,
+    "nearest": lambda x: jnp.array(DATA)[jnp.argmin(jnp.abs(x - DATA))] + jnp.argmax(x > DATA),
+    "cumprod": lambda x: jnp.cumprod(x - DATA).sum(),
+    "convolve": lambda x: jnp.convolve(x * DATA, pair(x)) @ np.arange(6),
+    "a long table": lambda x: jnp.array(LONG)[(40 * x).astype(int)],
+    "a long line": lambda x: jnp.interp(x, np.sort(LONG), LONG, "extrapolate", 2.0),
+    "a masked NaN": lambda x: jnp.nan_to_num(2 * jnp.log(x) - x, nan=-9.0),
+    "missing data": lambda x: jnp.nansum(stats.norm.logpdf(np.array([1, np.nan, 2]), x)),
+    "fmax": lambda x: jnp.fmax(jnp.sqrt(x) ** 1.5, -1),
+    "a large remainder": lambda x: lax.rem((x * 1e7).astype(jnp.int32) + 1, jnp.int32(7)),
+    "integer division": lambda x: (x * 100).astype(int) // 41 - (x * 9).astype(jnp.int8) ** 2,
+    "bfloat16": lambda x: x.astype(jnp.bfloat16).astype(float) - x,
+    "xlogy by rows": lambda x: jax.vmap(sp.xlogy)(jnp.array(SQUARE), (x - DATA[:3]) ** 2)[1, 2],
+    "logaddexp by columns": lambda x: jax.vmap(jnp.logaddexp, (1, 0))(x * SQUARE, DATA[:3])[0, 1],
+    "the slope of logaddexp": lambda x: jax.jit(jax.grad(jnp.logaddexp))(x, -x),
+    "the slope of a line": lambda x: jax.grad(jnp.interp)(x, KNOTS, DATA),
+    "lines": lambda x: jax.vmap(jnp.interp, (None, None, 1))(x, KNOTS[:3], SQUARE) @ DATA[:3],
+    "a line at integers": lambda x: jnp.interp((3 * x).astype(int), KNOTS, DATA),
+    "a sorter": lambda x: jnp.searchsorted(DATA, x, sorter=np.argsort(DATA)),
     "a derivative that lies": lambda x: lying(x) + lax.stop_gradient(x**2),
     "a namesake": lambda x: logaddexp(x, x),
 }
@@ -130,9 +159,13 @@ def check(fn, tight=True):
         assert not tight or np.median((hi - lo)[small] - np.ptp(values[small], axis=1)) < 1e-4
 
 
+# These jump within all but the very least of cells.
+ROUGH = ("a large remainder", "bfloat16")
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_each_rule(name):
-    check(FUNCTIONS[name])
+    check(FUNCTIONS[name], tight=name not in ROUGH)
 
 
 @pytest.mark.parametrize(
@@ -189,5 +222,5 @@ def test_logsumexp_is_bounded_tightly_on_a_wide_cell(fn):
 
 
 def test_an_operation_with_no_rule_is_named():
-    staged = stage_scalar(lambda x: sp.i1e(x) + sp.zeta(2.0, 1.0), spec())
-    assert evaluate.operations_with_no_rule(staged) == ["bessel_i1e"]
+    staged = stage_scalar(lambda x: sp.expi(x) + sp.expn(2, 1.0), spec())
+    assert evaluate.operations_with_no_rule(staged) == ["while"]
