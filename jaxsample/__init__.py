@@ -8,6 +8,7 @@ from jaxsample.chains.independence import independence
 from jaxsample.chains.metropolis import metropolis
 from jaxsample.chains.monotone import monotone_cftp
 from jaxsample.chains.perfect import perfect_metropolis
+from jaxsample.core.host import from_numpy
 from jaxsample.core.proposal import Proposal
 from jaxsample.core.status import SamplingError, Status, check
 from jaxsample.envelope.bound import find_bound
@@ -41,6 +42,7 @@ __all__ = [
     "dist",
     "expectation",
     "find_bound",
+    "from_numpy",
     "gibbs",
     "importance",
     "independence",

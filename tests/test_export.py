@@ -10,16 +10,10 @@ import pytest
 
 import jaxsample as js
 from jaxsample import dist
+from tests.calls import PARAMETERS, UNIT, G
 from tests.densities import normal
 
-N, G, UNIT = 1000, dist.Laplace(), (0, 1)
-PARAMETERS = {
-    "dirichlet": [[1, 2]],
-    "multivariate_normal": [[0, 0], np.eye(2)],
-    "categorical": [[0, 1]],
-}
-PARAMETERS |= {"beta": [1, 2], "stable": [1, 0], "truncated_normal": [0, 1], "geometric": [0.5]}
-PARAMETERS |= {name: [2] for name in ("gamma", "loggamma", "chisquare", "t", "poisson")}
+N = 1000
 
 
 def with_matrices(x):

@@ -11,7 +11,7 @@ import numpyro
 import optax
 import pytest
 from numpyro.distributions import Normal, biject_to
-from numpyro.infer import MCMC, NUTS, HMCGibbs
+from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, HMCGibbs, TraceGraph_ELBO
 from scipy import stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
@@ -165,3 +165,72 @@ def test_a_transformed_count_keeps_its_atoms():
     np.testing.assert_allclose(
         falling.log_prob([-4, -3]), [stats.poisson.logpmf(2, 3), -np.inf], 1e-5
     )
+
+
+def coin_model(prior):
+    numpyro.sample("y", Normal(2 * numpyro.sample("z", prior), 1), obs=2.0)
+
+
+def test_a_discrete_guide_gets_a_score_function_gradient(key):
+    def guide(_):
+        logits = jnp.stack([0, numpyro.param("l", 0.0)])
+        numpyro.sample("z", js.interop.to_numpyro(js.dist.from_weights(jax.nn.softmax(logits))))
+
+    fair, elbo = numpyro.distributions.Bernoulli(0.5), TraceGraph_ELBO(num_particles=50_000)
+    slope = jax.grad(lambda at: elbo.loss(key, {"l": at}, coin_model, guide, fair))(0.0)
+    assert slope == pytest.approx(-0.5, abs=0.025)
+
+
+MOMENTS = {
+    "normal": (lambda: js.dist.Normal(1, 2), stats.norm(1, 2).stats(), True),
+    "uniform": (lambda: js.dist.Uniform(1, 4), stats.uniform(1, 3).stats(), True),
+    "laplace": (lambda: js.dist.Laplace(1, 2), stats.laplace(1, 2).stats(), True),
+    "exponential": (lambda: js.dist.Exponential(4), stats.expon(0, 0.25).stats(), True),
+    "gamma": (lambda: js.dist.Gamma([3, 4], 2), stats.gamma([3, 4], 0, 0.5).stats(), True),
+    "beta": (lambda: js.dist.Beta(2, 5), stats.beta(2, 5).stats(), True),
+    "t": (lambda: js.dist.StudentT(5, 1, 2), stats.t(5, 1, 2).stats(), True),
+    "vector": (
+        lambda: js.dist.MultivariateNormal([1, 2], [[2, 1], [1, 3]]),
+        [[1, 2], [2, 3]],
+        True,
+    ),
+    "table": (lambda: js.dist.from_logdensity(lambda x: normal(x - 3)), (3, 1), True),
+    "weights": (lambda: js.dist.from_weights([1, 3], values=[0.0, 2.0]), (1.5, 0.75), False),
+    "integers": (lambda: js.dist.from_logpmf(lambda k: 0.0, domain=(1, 6)), (3.5, 35 / 12), False),
+    "mixture": (lambda: js.dist.mixture([1, 1], js.dist.Normal([0, 2], 1)), (1, 2), False),
+}
+
+
+@pytest.mark.parametrize("name", MOMENTS)
+def test_moments_and_rsample_of_the_adapters(name):
+    make, expected, pathwise = MOMENTS[name]
+    first, second = js.interop.to_numpyro(make()), js.interop.to_distrax(make())
+    np.testing.assert_allclose([first.mean, first.variance], expected, rtol=1e-5)
+    np.testing.assert_allclose([second.mean(), second.variance()], expected, rtol=1e-5)
+    assert first.has_rsample is pathwise
+
+
+@pytest.mark.parametrize("values", [None, [1, 2]])
+def test_numpyro_enumerates_a_finite_distribution(key, values):
+    prior = js.interop.to_numpyro(js.dist.from_weights([3, 1], values=values))
+
+    def model():
+        numpyro.sample("other", Normal())
+        coin_model(prior)
+
+    mcmc = MCMC(DiscreteHMCGibbs(NUTS(model)), num_warmup=50, num_samples=5000, progress_bar=False)
+    mcmc.run(key)
+    z = np.array(values or [0, 1])
+    weights = np.array([3, 1]) * stats.norm.pdf(2, 2 * z)
+    assert_chain_mean(mcmc.get_samples()["z"], weights @ z / weights.sum())
+
+
+def test_a_distrax_adapter_made_under_vmap(key):
+    make = lambda m: js.interop.to_distrax(js.dist.Normal(m, jnp.array([1.0, 2.0])))
+    means = jnp.array([0.0, 10, 20])
+    ours, theirs = jax.vmap(make)(means), distrax.Normal(means[:, None], jnp.array([1.0, 2.0]))
+    x = ours.sample(seed=key, sample_shape=5000)
+    assert ours.batch_shape == (3, 2) and x.shape == (5000, 3, 2)
+    assert_matches(theirs.cdf(x).ravel(), stats.uniform.cdf)
+    np.testing.assert_allclose(ours.log_prob(x), theirs.log_prob(x), rtol=1e-5)
+    np.testing.assert_allclose(ours.variance(), theirs.variance())

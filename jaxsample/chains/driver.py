@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsample.chains.progress import show_progress
+from jaxsample.chains.stuck import stands_still
 from jaxsample.core.bits import Stream
 from jaxsample.core.blocks import BLOCK
 from jaxsample.core.floats import real
@@ -45,6 +46,10 @@ class Kernel(Record):
     def score(self, position: Any) -> Array:
         return self.target(position)
 
+    def log_target(self, position: Any) -> Array:
+        """The log-density, which is `-inf` outside the domain."""
+        return self.score(position)
+
     def noise(self, stream: Stream, shape: tuple[int, ...], like: Any) -> Any:
         """All that `shape` steps need and that does not depend on the state."""
         raise NotImplementedError
@@ -64,6 +69,10 @@ class Kernel(Record):
     def improper(self, position: Any) -> Array:
         """Whether the target is seen to have infinite mass, where the kernel can go."""
         return jnp.bool(False)
+
+    def stuck(self, late: Any) -> Any:
+        """For each part of a position that should move, whether some chain's did not."""
+        return jax.tree.map(stands_still, late)
 
     def block(self, chains: int, like: Any) -> int:
         """The most steps in a block."""

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.chains.conditional import Conditional
+from jaxsample.chains.audit import audit
 from jaxsample.chains.driver import Kernel, State, Tally
 from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains, settled
 from jaxsample.chains.sites import Site, sweep
+from jaxsample.chains.stuck import stands_still
 from jaxsample.core.arguments import WHOLE_LINE, Domain, as_arrays, contains, domain_for
 from jaxsample.core.bits import Stream
 from jaxsample.core.floats import is_float, limits, real
@@ -46,7 +47,8 @@ def gibbs(
 
     A continuous scalar is drawn by adaptive rejection with a Metropolis correction: exactly if its
     conditional is log-concave, and by a valid step if not. An integer with a finite domain is
-    enumerated. A sweep takes the plain continuous sites, and then the rest, each by name.
+    enumerated. A sweep takes arrays before scalars, and unbounded sites before bounded ones, so
+    effects that start at zero have moved before their scale is drawn.
 
     A site is an integer if its start has an integer or boolean dtype. A Python int counts as one
     only if both ends of its domain are ints too, so write `1.0` for a continuous site on `(0, 10)`.
@@ -114,17 +116,16 @@ def gibbs_kernel(
         "updates", lambda p: p | {name: fn.program.result for name, fn in given(p).items()}, point
     )
     own, joint = given(point), stage_scalar(logdensity, point)
-    batched = [name for name in independent if Conditional(joint, point, name).can_follow()]
-    if unseen := set(independent) - set(batched):
+    sites = {name: _site(name, x, domains.get(name), own.get(name)) for name, x in point.items()}
+    readings = audit(joint, {n: site.domain for n, site in sites.items()}, frozenset(independent))
+    if unseen := {name for name in independent if not all(readings[name])}:
         warnings.warn(
             f"jaxsample cannot see that the entries of {unseen} are independent, so they take "
             "turns. Write their terms entry by entry, or by indexing, and then sum them.",
             stacklevel=3,
         )
-    sites = {
-        name: _site(name, x, domains.get(name), own.get(name), name in batched)
-        for name, x in point.items()
-    }
+    for name, reading in readings.items():
+        sites[name] = sites[name].replace(by_terms=reading.terms, batched=all(reading))
     return _Gibbs(joint, sites), point
 
 
@@ -140,12 +141,11 @@ def _own_draw(update: Update, state: Any, stream: Stream) -> Array:
     return as_arrays(result, "an update's result")
 
 
-def _site(name: Any, x: Any, domain: Any, given: Any, batched: bool) -> Site:
+def _site(name: Any, x: Any, domain: Any, given: Any) -> Site:
     integer, choices = not is_float(x), 0
     try:
-        domain = domain_for(
-            x, domain if domain is not None else (0, 1) if x.dtype == bool else WHOLE_LINE
-        )
+        domain = domain if domain is not None else (0, 1) if x.dtype == bool else WHOLE_LINE
+        domain = domain_for(x if given else spec(x.shape), domain)
     except (TypeError, ValueError) as error:
         raise type(error)(f"domains[{name!r}]: {error}") from None
     if integer and given is None:
@@ -161,7 +161,9 @@ def _site(name: Any, x: Any, domain: Any, given: Any, batched: bool) -> Site:
         if np.max(np.abs(domain)) > most:
             raise ValueError(f"the domain of the {x.dtype} site {name!r} must lie within +-{most}")
         choices = int(span) + 1
-    return Site(domain, given, choices, batched)
+    assert domain is not None
+    bounded = not is_concrete(domain) or bool(np.any(np.isfinite(domain)))
+    return Site(domain, given, choices, bounded)
 
 
 class _Gibbs(Kernel):
@@ -170,6 +172,9 @@ class _Gibbs(Kernel):
     def score(self, position: Any) -> Array:
         inside = [contains(site.domain, position[name]) for name, site in self.sites.items()]
         return jnp.where(functools.reduce(jnp.logical_and, inside), self.target(position), -jnp.inf)
+
+    def stuck(self, late: Any) -> Any:
+        return {n: stands_still(x) for n, x in late.items() if not self.sites[n].given}
 
     def no_tally(self) -> Tally:
         zero = jnp.zeros((), real())

@@ -77,6 +77,9 @@ class _Independence(Kernel):
     def score(self, position: Any) -> Array:
         return self.ratio.log(position)
 
+    def log_target(self, position: Any) -> Array:
+        return jnp.where(contains(self.ratio.domain, position), self.target(position), -jnp.inf)
+
     def noise(self, stream: Stream, shape: tuple[int, ...], like: Any) -> Any:
         def propose(stream: Stream) -> State:
             x = self.sampler(stream, jnp.uint32(0))
@@ -97,7 +100,4 @@ class _Independence(Kernel):
             fall = self.ratio.proposal(position) - self.ratio.proposal(x)
             return (fall > 0) & (fall < jnp.inf)
 
-        def target(x: Any) -> Array:
-            return jnp.where(contains(self.ratio.domain, x), self.target(x), -jnp.inf)
-
-        return fails_to_fall(target, position, in_a_tail)
+        return fails_to_fall(self.log_target, position, in_a_tail)

@@ -100,7 +100,7 @@ def perfect_metropolis(
     run = functools.partial(_run, length=length, chains=chains, pilots=pilots)
     draws, info = refusing("js.perfect_metropolis", run, second, kernel, starts, stopped(found))
     raise_if_failed(info, throw)
-    warn_if_astray(info, length)
+    warn_if_astray(kernel, draws, info, length)
     return draws, info
 
 

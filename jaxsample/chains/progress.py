@@ -1,4 +1,4 @@
-"""A progress bar for a compiled loop. It is the library's only host callback."""
+"""A progress bar for a compiled loop, through a host callback."""
 
 import functools
 from typing import Any

@@ -13,13 +13,14 @@ from jax import Array
 
 from jaxsample.chains.driver import Kernel, Length, State, drive
 from jaxsample.chains.improper import has_run_away
+from jaxsample.chains.stuck import FEWEST_STEPS, late_draws, overflows_nearby
 from jaxsample.core.arguments import MAX_COUNT, as_arrays, as_count, as_key
 from jaxsample.core.bits import Stream
 from jaxsample.core.blocks import BLOCK
 from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.floats import real
 from jaxsample.core.proposal import point_of, stage_sampler
-from jaxsample.core.record import Record, brief, is_concrete, static
+from jaxsample.core.record import Record, brief, by_site, is_concrete, static
 from jaxsample.core.reductions import take
 from jaxsample.core.retry import choose, retry
 from jaxsample.core.staging import Staged, spec, spec_of
@@ -58,6 +59,9 @@ class ChainInfo(ChainReport):
         state: The last state, which `init` takes, to go on from there.
         proposal: For a random walk, the one that was used, which `proposal=` takes.
         improper: Whether the target was seen to have infinite mass.
+        stuck: Whether some continuous entry of some chain stood still for the second half of a
+            run of 100 steps or more.
+        overflowed: Whether the log-density is `inf` beside the draws, where no chain can go.
     """
 
     acceptance_rate: Any
@@ -66,6 +70,8 @@ class ChainInfo(ChainReport):
     state: State = dataclasses.field(repr=False)
     proposal: Any = dataclasses.field(repr=False)
     improper: Array | None = dataclasses.field(kw_only=True, default=None, repr=False)
+    stuck: Array | None = dataclasses.field(kw_only=True, default=None)
+    overflowed: Array | None = dataclasses.field(kw_only=True, default=None, repr=False)
 
 
 class Start(Record):
@@ -169,28 +175,43 @@ def run_chains(
     run = functools.partial(run_compiled, length=length, warm_up=warm_up)
     draws, info = refusing(name, run, as_key(key), kernel, start)
     raise_if_failed(info, throw)
-    warn_if_astray(info, length)
+    warn_if_astray(kernel, draws, info, length)
     return draws, info
 
 
-def warn_if_astray(info: ChainInfo, length: Length) -> None:
-    """In an eager call, say if the target is improper or no move was accepted."""
-    if not is_concrete((info.status, info.improper, info.acceptance_rate)):
+def warn_if_astray(kernel: Kernel, draws: Any, info: ChainInfo, length: Length) -> None:
+    """In an eager call, say if the chains are seen not to follow the target."""
+    if not is_concrete(info) or np.asarray(info.status):
         return
     rates = jax.tree.leaves(info.acceptance_rate)
-    if np.asarray(info.improper) and not np.asarray(info.status):
-        warnings.warn(
+    if np.asarray(info.improper):
+        message = (
             "The target has infinite mass: its log-density does not fall off far from the chain. "
             "Check that it is the logarithm of a density, with the right sign, and that the prior "
-            "is proper.",
-            stacklevel=4,
+            "is proper."
         )
-    elif length.draws * length.thin >= 100 and not all(np.asarray(rate) for rate in rates):
-        warnings.warn(
-            f"No move was accepted: acceptance_rate is {brief(info.acceptance_rate)}. Check the "
-            "scale or the proposal, and write a constraint such as a simplex in free coordinates.",
-            stacklevel=4,
+    elif np.asarray(info.overflowed):
+        message = (
+            "The log-density overflows to inf beside the draws, and the chains keep out of there. "
+            "Stay in log space: write log(i0e(x)) + x for log(i0(x)), and gammaln for log(gamma)."
         )
+    elif length.draws * length.thin >= FEWEST_STEPS and not all(map(np.asarray, rates)):
+        message = (
+            f"No move was accepted, so the chains are stuck: acceptance_rate is "
+            f"{brief(info.acceptance_rate)}. Check the scale or the proposal, and write a "
+            "constraint such as a simplex in free coordinates."
+        )
+    elif np.asarray(info.stuck):
+        chains = draws if info.state.logdensity.ndim else jax.tree.map(lambda x: x[None], draws)
+        names = [name for name, still in by_site(kernel.stuck(late_draws(chains))).items() if still]
+        message = (
+            f"A chain is stuck: some entry of {', '.join(names)} kept one value for the second "
+            "half of the run. Start elsewhere; if a scale has collapsed, write its effects as the "
+            "scale times standard normals."
+        )
+    else:
+        return
+    warnings.warn(message, stacklevel=4)
 
 
 def status_of_start(score: Array) -> Array:
@@ -220,6 +241,11 @@ def run_compiled(
     rates = jax.tree.map(lambda x: x / steps, tally.accepted)
     last = State(states.position, jax.vmap(kernel.target)(states.position))
     improper = kernel.improper(take(last.position, 0)) | has_run_away(last.logdensity)
+    stuck = overflowed = jnp.bool(False)
+    if length.draws > 2 and length.draws * length.thin >= FEWEST_STEPS:
+        late = late_draws(draws)
+        stuck = jnp.any(jnp.array(jax.tree.leaves(kernel.stuck(late)), bool))
+        overflowed = overflows_nearby(kernel.log_target, late)
     draws, rates, last = only_if(status == 0, (draws, rates, last))
     if start.chains is None:
         draws, rates, last = jax.tree.map(lambda x: x[0], (draws, rates, last))
@@ -230,6 +256,8 @@ def run_compiled(
         state=last,
         proposal=getattr(kernel, "walk", None),
         improper=improper,
+        stuck=stuck,
+        overflowed=overflowed,
         status=status,
         point=only_if(status != 0, where),
     )

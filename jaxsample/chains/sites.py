@@ -1,5 +1,7 @@
 """The ways in which a Gibbs sweep updates its sites."""
 
+import itertools
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +30,14 @@ class Site(Record):
     domain: Any
     given: Staged | None
     choices: int = static()  # of an integer site, the most values that an entry can take
-    batched: bool = static()
+    bounded: bool = static()  # whether its domain has a finite end, as a scale's has
+    by_terms: bool = static(default=False)  # whether the terms that lack it can be left out
+    batched: bool = static(default=False)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its entries take turns under ARMS."""
+        return not (self.given or self.choices or self.batched)
 
     def ends(self, x: Array) -> Domain:
         """For each entry, flat."""
@@ -40,11 +49,7 @@ def sweep(stream: Stream, joint: Staged, sites: dict[Any, Site], state: Sites) -
     """The new state, and by site the share of its entries accepted."""
     state, zero = dict(state), jnp.zeros((), real())
     accepted, num_nan, improper = dict.fromkeys(state, zero + 1), zero, jnp.bool(False)
-    # The plain continuous sites go as one group, so that their sampler is compiled once.
-    names = [name for name in sorted(state) if state[name].size]
-    plain = [n for n in names if not (sites[n].given or sites[n].choices or sites[n].batched)]
-    groups = [plain] * bool(plain) + [[name] for name in names if name not in plain]
-    for i, group in enumerate(groups):
+    for i, group in enumerate(_in_order(sites, state)):
         name, site = group[0], sites[group[0]]
         if site.given:
             state[name] = site.given(state, stream.fork(i)).astype(state[name].dtype)
@@ -57,11 +62,26 @@ def sweep(stream: Stream, joint: Staged, sites: dict[Any, Site], state: Sites) -
     return Moved(state, accepted, num_nan, improper)
 
 
+def _in_order(sites: dict[Any, Site], state: Sites) -> list[list[Any]]:
+    """Effects before their scales. Plain sites go in groups, so that few samplers are compiled.
+
+    Given effects that are all equal, as at the usual start, a scale's conditional is a pole at 0.
+    """
+
+    def place(name: Any) -> tuple[Any, ...]:
+        site, size = sites[name], state[name].size
+        return size == 1, size == 1 and not site.is_plain, site.bounded, -size
+
+    names = sorted((name for name in sorted(state) if state[name].size), key=place)
+    runs = itertools.groupby(names, lambda name: sites[name].is_plain or (name,))
+    return [list(run) for _, run in runs]
+
+
 def _in_turn(
     stream: Stream, draw: Draw, joint: Staged, sites: dict[Any, Site], state: Sites
 ) -> Moved:
     """One entry at a time, in one loop over all the entries of some sites."""
-    flat, unravel = ravel_pytree({name: state[name] for name in sites})
+    flat, unravel = ravel_pytree(OrderedDict((name, state[name]) for name in sites))
     ends = [
         jnp.concatenate(end)
         for end in zip(*(site.ends(state[n]) for n, site in sites.items()), strict=True)
@@ -70,7 +90,9 @@ def _in_turn(
 
     def conditional_of(name: Any) -> Callable[[Array, Array], Array]:
         def total(old: Array, new: Array) -> Array:
-            return Conditional(joint, state | unravel(old), name).total(unravel(new)[name])
+            if not sites[name].by_terms:
+                return joint(state | dict(unravel(new)))
+            return Conditional(joint, state | dict(unravel(old)), name).total(unravel(new)[name])
 
         return total
 
@@ -93,7 +115,7 @@ def _in_turn(
     start = Moved(flat, jnp.zeros(flat.size, bool), jnp.zeros((), real()), jnp.bool(False))
     out = lax.fori_loop(jnp.int32(0), jnp.int32(flat.size), one, start)
     shares = (jnp.mean(part, dtype=real()) for part in jnp.split(out.accepted, stops[:-1]))
-    return out._replace(x=unravel(out.x), accepted=dict(zip(sites, shares, strict=True)))
+    return out._replace(x=dict(unravel(out.x)), accepted=dict(zip(sites, shares, strict=True)))
 
 
 def _together(

@@ -16,9 +16,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
+from jaxsample.core.arguments import at_least
 from jaxsample.core.blocks import in_blocks
 from jaxsample.core.floats import real
 from jaxsample.core.fusion import apart
+from jaxsample.core.meshes import on_whole_lanes
 from jaxsample.core.record import Record, in_shape
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -129,9 +131,10 @@ class _Stored(Stream):
             return _grid_of_words(words, (size,), 0)
 
         @flat.def_vmap
+        @on_whole_lanes
         def batched(lanes: int, _: Any, *words: Array) -> Any:
             # Only the last axis vectorises, so the longer one goes there.
-            grid, axis = ((size, lanes), 0) if lanes > size else ((lanes, size), 1)
+            grid, axis = ((size, lanes), 0) if at_least(lanes, size + 1) else ((lanes, size), 1)
             pair = tuple(jnp.moveaxis(w, axis, 1) for w in _grid_of_words(words, grid, axis))
             return pair, (True, True)
 
@@ -140,7 +143,7 @@ class _Stored(Stream):
 
 
 def _countable(shape: tuple[int, ...]) -> int:
-    if math.prod(shape) > 2**32:
+    if at_least(math.prod(shape), 2**32 + 1):
         raise ValueError(f"shape {shape} needs more than 2**32 random numbers; use several calls")
     return math.prod(shape)
 
@@ -162,7 +165,7 @@ def _grid_of_words(words: Any, shape: tuple[int, ...], axis: int) -> tuple[Array
         pair = apart(lambda w: lax.complex(*(x.view(jnp.float32) for x in compute(w))), words)
         return pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)
 
-    if math.prod(shape) < _STORED_FROM:
+    if not at_least(math.prod(shape), _STORED_FROM):
         return compute(words)
     return lax.platform_dependent(words, cpu=packed, default=compute)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.arguments import MAX_COUNT
+from jaxsample.core.arguments import MAX_COUNT, at_least, is_open
 
 BLOCK = 2**16
 
@@ -18,12 +18,12 @@ _EVEN, _SHARED_FROM = 8, 4096
 
 def evened(count: int) -> int:
     """`count`, rounded up to a length at which a kernel is fast."""
-    return count if count < _SHARED_FROM else count + -count % _EVEN
+    return count + -count % _EVEN if at_least(count, _SHARED_FROM) else count
 
 
 def in_blocks(make: Callable[[Any, int], Any], size: int, most: int = BLOCK) -> Any:
     """`size` rows, where `make(start, count)` gives those from `start`, about `most` at a time."""
-    if size <= most and size == evened(size):
+    if is_open(size) or (size <= most and size == evened(size)):
         return make(0, size)
     if size > MAX_COUNT:
         raise ValueError(f"{size} rows are more than an int32 can index; use several calls")
@@ -47,12 +47,12 @@ def map_in_blocks(fn: Callable[[Any], Any], points: Any, most: int = BLOCK) -> A
     def make(start: Any, count: int) -> Any:
         return jax.vmap(fn)(jax.tree.map(lambda x: rows(x, start, count), points))
 
-    return in_blocks(make, len(jax.tree.leaves(points)[0]), most)
+    return in_blocks(make, jax.tree.leaves(points)[0].shape[0], most)
 
 
 def rows(whole: Array, start: Any, count: int) -> Array:
     """`whole[start : start + count]`, moved back if it would pass the end."""
-    if count == len(whole):
+    if count == whole.shape[0]:
         return whole
     return lax.dynamic_slice_in_dim(whole, start, count, allow_negative_indices=False)
 

@@ -13,7 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsample.core import shards
-from jaxsample.core.floats import is_float
+from jaxsample.core.floats import is_float, quietly
+from jaxsample.core.meshes import gathered
 from jaxsample.core.record import is_concrete, tracers_in
 
 P = ParamSpec("P")
@@ -23,10 +24,20 @@ T = TypeVar("T")
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """`jit`, with keyword-only arguments static, in a form that also runs inside `shard_map`."""
     parameters = inspect.signature(fn).parameters.values()
-    jitted = jax.jit(fn, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY])
+
+    @functools.wraps(fn)
+    def on_whole_arrays(*args: Any, **kwargs: Any) -> T:
+        return fn(*gathered(args), **kwargs)
+
+    jitted = jax.jit(
+        on_whole_arrays, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    )
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if jax.debug_nans.value or jax.debug_infs.value:
+            with quietly():
+                return call(*args, **kwargs)
         axes = shards.varying_axes(args)
         if not axes:
             return jitted(*args, **kwargs)

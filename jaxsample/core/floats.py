@@ -4,6 +4,8 @@ Halving an interval in the order of the floats, rather than in value, finds any 
 32 (or 64) steps, so no search needs to know a scale, and infinite ends are no special case.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -25,6 +27,13 @@ def is_float(x: Any) -> bool:
 def limits(x: Any = None) -> Any:
     """`finfo` of `x`, or of the default float."""
     return jnp.finfo(real() if x is None else x.dtype)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """With no check for NaN or infinity: a healthy `info` holds both, for what did not happen."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def within_floats(ends: Any) -> tuple[Array, Array]:

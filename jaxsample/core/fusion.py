@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsample.core.meshes import on_whole_lanes
+
 T = TypeVar("T")
 
 
@@ -41,6 +43,7 @@ def loop_on_cpu(loop: Callable[..., T], parallel: Callable[..., T], *args: Any) 
         return lax.platform_dependent(*args, cpu=loop, default=parallel)
 
     @either.def_vmap
+    @on_whole_lanes
     def batched(_: int, is_batched: Any, *args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
         axes = [0 if b else None for b in jax.tree.leaves(is_batched)]

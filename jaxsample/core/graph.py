@@ -81,7 +81,9 @@ class Unreadable(Exception):
     """The jaxpr holds something other than functions of arrays, such as a mutable reference."""
 
 
-def flatten(jaxpr: Any, moving: Sequence[bool], keep: Callable[[Any], bool] = lambda _: False) -> Graph:
+def flatten(
+    jaxpr: Any, moving: Sequence[bool], keep: Callable[[Any], bool] = lambda _: False
+) -> Graph:
     """Inline the calls in a closed jaxpr and merge repeated operations.
 
     A call that is recognised as a function of JAX's own stays whole, under that function's name.
@@ -108,7 +110,9 @@ class _Builder:
             return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else names[atom]
 
         for eqn in jaxpr.eqns:
-            if not all(isinstance(v.aval, jax.core.ShapedArray) for v in (*eqn.invars, *eqn.outvars)):
+            if not all(
+                isinstance(v.aval, jax.core.ShapedArray) for v in (*eqn.invars, *eqn.outvars)
+            ):
                 raise Unreadable(eqn.primitive.name)
             outputs = self._equation(eqn, [read(atom) for atom in eqn.invars])
             names.update(zip(eqn.outvars, outputs, strict=True))
@@ -130,7 +134,9 @@ class _Builder:
         if (body := body_of(eqn)) is not None:
             known = recognise(body) if moving else None
             if known and known.axes is not None:
-                laid = [self._laid(*pair, avals[0]) for pair in zip(inputs, known.axes, strict=True)]
+                laid = [
+                    self._laid(*pair, avals[0]) for pair in zip(inputs, known.axes, strict=True)
+                ]
                 return self._node(known.name, laid, avals, {}, None)
             if known and moving == [_POINTS[known.name]]:
                 name = known.name
@@ -154,7 +160,9 @@ class _Builder:
         like = jax.ShapeDtypeStruct(value.aval.shape, value.aval.dtype)
         return self.inline(jax.make_jaxpr(lay)(like), [value])[0]
 
-    def _node(self, name: str, inputs: list[Value], avals: list[Any], params: Any, primitive: Any) -> list[Value]:
+    def _node(
+        self, name: str, inputs: list[Value], avals: list[Any], params: Any, primitive: Any
+    ) -> list[Value]:
         key = (name, primitive, *inputs, *((k, _hashable(v)) for k, v in params.items()))
         if key not in self.seen:
             node, moves = Node(name, inputs, [], params, primitive), any(v.moving for v in inputs)

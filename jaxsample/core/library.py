@@ -114,7 +114,9 @@ def _forms_of_interp(x: Any, knots: Any, heights: Any, *ends: Any) -> Iterator[A
 
             def line(x: Any, knots: Any, heights: Any, *ends: Any, sides: Any = sides) -> Any:
                 given = iter(ends)
-                return jnp.interp(x, knots, heights, *(next(given) if s == "given" else s for s in sides))
+                return jnp.interp(
+                    x, knots, heights, *(next(given) if s == "given" else s for s in sides)
+                )
 
             yield from _over_points(line, x.ndim, (0, None, None, *[None] * len(ends)))
 
@@ -191,15 +193,20 @@ def _follow(jaxpr: Any, inputs: list[_Entry], formulas: dict[Any, int]) -> list[
         if (inner := body_of(eqn)) is not None:
             outputs = _follow(inner, entries, formulas)
         elif (moves := _axes_moved(eqn)) is not None:
-            moved = {i: tuple(a if a is None else moves[a] for a in axes) for i, axes in entries[0].axes.items()}
+            moved = {
+                i: tuple(a if a is None else moves[a] for a in axes)
+                for i, axes in entries[0].axes.items()
+            }
             outputs = [_Entry(entries[0].formula, moved)]
         elif not _keeps_shape(eqn):
             raise _NotEntrywise
         else:
-            # An operation on scalars has no axis among its parameters, so nor has one that equals it.
+            # An operation on scalars has no axis as a parameter, so nor has one that equals it.
             params = {k: v for k, v in eqn.params.items() if k not in ("weak_type", "sharding")}
             formula = eqn.primitive, text_of(params), *(entry.formula for entry in entries)
-            outputs = [_Entry(numbered(*formula, i), _joined(entries)) for i in range(len(eqn.outvars))]
+            outputs = [
+                _Entry(numbered(*formula, i), _joined(entries)) for i in range(len(eqn.outvars))
+            ]
         known.update(zip(eqn.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 

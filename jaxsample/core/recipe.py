@@ -5,6 +5,7 @@ A jaxpr cannot be stored, so the user's function is, and is traced again when it
 
 import dataclasses
 import pickle
+import pkgutil
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsample.core.floats import quietly
 from jaxsample.core.record import tracers_in
 from jaxsample.core.staging import Staged
 
@@ -55,10 +57,29 @@ class _Recipe:
         one, fn = _first_lane(staged), self.fn
         if any(isinstance(leaf, _Place) for leaf in jax.tree.leaves(fn)):
             fn = jax.tree.map(lambda x: one.arrays[x.index] if isinstance(x, _Place) else x, fn)
-        stored = self.stager, fn, self.args, self.options, staged.program.digest, staged.arrays
-        stored += (_probed(one),)
-        restore(*stored)  # what would not load is not written
-        return restore, stored
+        rest = self.args, self.options, staged.program.digest, staged.arrays, _probed(one)
+        restore(self.stager, fn, *rest)  # what would not load is not written
+        return restore, (self.stager, _ByName.of(fn), *rest)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByName:
+    """A jitted function, such as `jnp.exp`, does not pickle by its name as a plain one does."""
+
+    name: str
+
+    @staticmethod
+    def of(fn: Any) -> Any:
+        name = f"{getattr(fn, '__module__', '')}:{getattr(fn, '__qualname__', '')}"
+        try:
+            return (
+                _ByName(name) if hasattr(fn, "lower") and pkgutil.resolve_name(name) is fn else fn
+            )
+        except (ImportError, AttributeError, ValueError):
+            return fn
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (self.name,)
 
 
 def restore(
@@ -70,7 +91,7 @@ def restore(
     arrays: list[Any],
     probed: np.ndarray,
 ) -> Staged:
-    """The function as it was stored. Pickles name this, so its place and its arguments are fixed."""
+    """The function as it was stored. Pickles name this, so its place and arguments are fixed."""
     staged = storable(stager, fn, *args, **options)
     stored = staged.replace(arrays=arrays)
     if staged.program.digest == digest:
@@ -84,7 +105,9 @@ def restore(
 
 def _fits(staged: Staged) -> bool:
     *inputs, _ = staged.program.jaxpr.jaxpr.invars
-    return [(x.shape, x.dtype) for x in staged.arrays] == [(v.aval.shape, v.aval.dtype) for v in inputs]
+    return [(x.shape, x.dtype) for x in staged.arrays] == [
+        (v.aval.shape, v.aval.dtype) for v in inputs
+    ]
 
 
 def _first_lane(staged: Staged) -> Staged:
@@ -95,5 +118,5 @@ def _first_lane(staged: Staged) -> Staged:
 def _probed(staged: Staged) -> np.ndarray:
     (point,) = staged.program.arguments
     points = np.multiply.outer(_PROBES, np.ones(point.shape)).astype(point.dtype)
-    with jax.debug_nans(False):
+    with quietly():
         return np.asarray(jax.jit(Staged.map)(staged, jnp.asarray(points)))

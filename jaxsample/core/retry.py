@@ -12,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample.core.arguments import at_least, is_open
+from jaxsample.core.meshes import on_whole_lanes
 from jaxsample.core.reductions import positions, take
+from jaxsample.core.rewriting import with_inputs
 
 State = TypeVar("State")
 
@@ -43,7 +46,7 @@ def retry(
         return lax.while_loop(lambda s: is_pending(data, s), lambda s: advance(data[1], s), state)
 
     def together(lanes: _Lanes, state: State, shrink: tuple[int, ...] = shrink) -> State:
-        few = _share(lanes.size, shrink[0]) if shrink and lanes.size >= _FEWEST_LANES else 0
+        few = _share(lanes.size, shrink[0]) if shrink and at_least(lanes.size, _FEWEST_LANES) else 0
         state = lax.while_loop(
             lambda s: jnp.sum(lanes.map(is_pending, s), dtype=jnp.int32) > few,
             lambda s: lanes.map(step_if_pending, s),
@@ -68,6 +71,8 @@ def rarely(needed: Array, fix: Callable[[State], State], state: State, *, share:
         return state[0], lax.cond(state[0], mend, lambda _, s: s, data, state[1])
 
     def together(lanes: _Lanes, state: Any) -> Any:
+        if is_open(lanes.size):
+            return state[0], jax.vmap(choose)(state[0], lanes.map(mend, state[1]), state[1])
         few = min(lanes.size, _share(lanes.size, share))
 
         def some(state: Any) -> Any:
@@ -99,10 +104,10 @@ def choose(condition: Array, chosen: State, other: State) -> State:
 def _opened(fn: Callable[[Any], Any], state: Any) -> tuple[Callable[[Any, Any], Any], list[Any]]:
     """`fn` as a function of `(data, state)`, and as `data` the arrays that it closes over."""
     traced, result = jax.make_jaxpr(jax.jit(fn), return_shape=True)(state)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(result)
+    jaxpr, structure = with_inputs(traced.jaxpr), jax.tree.structure(result)
 
     def call(data: Any, state: Any) -> Any:
-        out = jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(state))
+        out = jax.core.eval_jaxpr(jaxpr, [], *data, *jax.tree.leaves(state))
         return jax.tree.unflatten(structure, out)
 
     return call, list(traced.consts)
@@ -134,11 +139,12 @@ def _self_batching(alone: Callable[..., Any], together: Callable[..., Any]) -> A
     loop = jax.custom_batching.custom_vmap(alone)
 
     @loop.def_vmap
+    @on_whole_lanes
     def batched(size: int, is_batched: Any, data: Any, state: Any) -> Any:
         state = jax.tree.map(
             lambda x, b: x if b else jnp.broadcast_to(x, (size, *x.shape)), state, is_batched[1]
         )
-        if size:
+        if size != 0:
             state = together(_Lanes(data, is_batched[0], size), state)
         return state, jax.tree.map(lambda _: True, state)
 

@@ -1,5 +1,6 @@
 """What is changed in a user's jaxpr before it is compiled. None of it changes a value."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ def lifted(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
     numbers: list[np.ndarray] = []
     origin: dict[Any, Any] = {}  # for each result, the first that was computed in the same way
     earlier: dict[Any, Any] = {}
-    equations = []
+    equations: list[Any] = []
 
     def lift(atom: Any) -> Any:
         variables.append(Var(atom.aval))
@@ -45,9 +46,14 @@ def lifted(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
         if inputs:
             eqn = eqn.replace(invars=[inputs.get(i, atom) for i, atom in enumerate(eqn.invars)])
         equations.append(eqn)
-    inputs = [*jaxpr.constvars, *variables, *jaxpr.invars]
+    return with_inputs(jaxpr, variables).replace(eqns=equations), numbers
+
+
+def with_inputs(jaxpr: Any, more: Sequence[Any] = ()) -> Any:
+    """The jaxpr with its constants, and then `more`, as leading inputs. It holds on to no value."""
+    inputs = [*jaxpr.constvars, *more, *jaxpr.invars]
     unnamed = jaxpr.debug_info.with_unknown_names()
-    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, debug_info=unnamed), numbers
+    return jaxpr.replace(constvars=[], invars=inputs, debug_info=unnamed)
 
 
 def _liftable(eqn: Any) -> list[int]:
@@ -60,8 +66,8 @@ def _liftable(eqn: Any) -> list[int]:
 
 
 def _is_number(atom: Any) -> bool:
-    scalar = isinstance(atom, Literal) and not atom.aval.shape and is_float(atom.aval)
-    return scalar and abs(float(atom.val)) < np.inf
+    scalar = not getattr(atom.aval, "shape", True) and is_float(atom.aval)
+    return scalar and isinstance(atom, Literal) and abs(float(atom.val)) < np.inf
 
 
 def guarded(jaxpr: Any) -> Any:

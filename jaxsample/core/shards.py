@@ -70,4 +70,7 @@ def restore(tree: Any, axes: frozenset[Any]) -> Any:
 
 def unsharded(params: dict[str, Any]) -> dict[str, Any]:
     """An operation's parameters, with its result left on every device."""
-    return {k: None if k in ("sharding", "out_sharding") and isinstance(v, NamedSharding) else v for k, v in params.items()}
+    return {
+        k: None if k in ("sharding", "out_sharding") and isinstance(v, NamedSharding) else v
+        for k, v in params.items()
+    }

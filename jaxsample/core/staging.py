@@ -26,6 +26,7 @@ from jaxsample.core import shards
 from jaxsample.core.arguments import as_arrays
 from jaxsample.core.blocks import map_in_blocks
 from jaxsample.core.floats import real
+from jaxsample.core.meshes import gathered, split_like
 from jaxsample.core.record import Record, static
 from jaxsample.core.rewriting import guarded, hidden, lifted
 from jaxsample.core.structure import Structure, structure_of
@@ -52,6 +53,7 @@ class Program:
     result: Any  # the shapes of what it returns
     width: int  # the size of its largest intermediate array
     uses: frozenset[str]  # the names of its primitives
+    labels: frozenset[str]
     digest: bytes  # of its structure
     literals: range  # the arrays that are numbers written in the function
 
@@ -59,6 +61,11 @@ class Program:
     def calls_host(self) -> bool:
         """Whether it runs code that the jaxpr does not show."""
         return bool(self.uses & _CALLBACKS)
+
+    @property
+    def label(self) -> str:
+        """Names it in the jaxpr of a function whose derivative depends on it."""
+        return self.digest.hex() + (str(id(self)) if self.calls_host else "")
 
 
 class Staged(Record):
@@ -121,8 +128,7 @@ def stage(call: Callable[..., Any], subject: Any, *specs: Any, options: Any = ()
     jaxpr, numbers = lifted(traced.jaxpr)
     structure = structure_of(jaxpr, consts=False)
     literals = range(len(traced.consts), len(traced.consts) + len(numbers))
-    with jax.ensure_compile_time_eval():  # a copy, since a NumPy array can change in place
-        arrays = [x if isinstance(x, Array) else jnp.array(x) for x in (*traced.consts, *data)]
+    arrays = gathered([x if isinstance(x, Array) else _copy(x) for x in (*traced.consts, *data)])
     arrays[literals.start : literals.start] = numbers
 
     def build() -> Program:
@@ -131,7 +137,17 @@ def stage(call: Callable[..., Any], subject: Any, *specs: Any, options: Any = ()
     if not structure.cacheable:
         return Staged(arrays, build())
     context = real(), jax.sharding.get_abstract_mesh()
-    return Staged(arrays, _shared((structure, jax.tree.structure((specs, result)), literals, context), build))
+    return Staged(
+        arrays, _shared((structure, jax.tree.structure((specs, result)), literals, context), build)
+    )
+
+
+def _copy(x: Any) -> Any:
+    """A NumPy array can change in place. Under a mesh its copy stays on the host, unplaced."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return np.array(x, jnp.result_type(x))
+    with jax.ensure_compile_time_eval():
+        return jnp.array(x)
 
 
 def _is_exact_array(leaf: Any) -> bool:
@@ -165,12 +181,14 @@ def _trace(call: Callable[..., Any], subject: Any, specs: Any) -> tuple[Any, Any
 
         def run(data: list[Any], *args: Any, inputs: Any = inputs) -> Any:
             given = dict(zip(inputs, data, strict=True))
-            rebuilt = tree.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+            rebuilt = jax.tree.unflatten(
+                tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             return call(rebuilt if inputs else subject, *args)
 
         data = [leaves[i] for i in inputs]
         try:
-            # By default a TPU multiplies matrices to 8 bits and a GPU to 11; bounds assume them all.
+            # A TPU would multiply matrices to 8 bits and a GPU to 11; bounds assume them all.
             with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
                 return *jax.make_jaxpr(run, return_shape=True)(data, *specs), data
         except Exception as error:
@@ -207,14 +225,19 @@ def _program(jaxpr: Any, specs: Any, result: Any, structure: Structure, literals
     count = len(avals) - len(jax.tree.leaves(specs))
 
     def opened(*inputs: Any) -> Any:
-        arrays = [hidden(shards.retag(x, aval)) for x, aval in zip(inputs[:count], avals, strict=False)]
-        return shards.forget(jax.core.eval_jaxpr(guarded(jaxpr), [], *arrays, *inputs[count:]))
+        arrays = [
+            hidden(split_like(shards.retag(x, aval), aval))
+            for x, aval in zip(inputs[:count], avals, strict=False)
+        ]
+        out = jax.core.eval_jaxpr(guarded(jaxpr), [], *arrays, *inputs[count:])
+        return shards.forget(gathered(out))
 
     closed = jax.make_jaxpr(opened)(*(_spec(a.shape, a.dtype, a.weak_type) for a in avals))
     equations = list(_equations(closed.jaxpr))
     width = max([1] + [_size(v.aval) for eqn in equations for v in eqn.outvars])
     uses = frozenset(eqn.primitive.name for eqn in equations)
-    return Program(closed, specs, spec_of(result), width, uses, structure.digest, literals)
+    labels = frozenset(eqn.params["text"] for eqn in equations if eqn.primitive.name == "label")
+    return Program(closed, specs, spec_of(result), width, uses, labels, structure.digest, literals)
 
 
 def _size(aval: Any) -> int:

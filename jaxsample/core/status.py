@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample.core.floats import quietly
 from jaxsample.core.record import Record, brief, is_concrete
 
 
@@ -46,9 +47,10 @@ _MESSAGES = {
     "the logarithm of a product as a sum of logarithms so that it cannot underflow.",
     Status.NOT_INTEGRABLE: "the density has infinite mass{at}. Check that the function returns the "
     "logarithm of the density, with the right sign, or narrow domain=.",
-    Status.PRECISION_LOSS: "floats of this width cannot resolve the density{at}. Enable float64 "
-    "with jax.config.update('jax_enable_x64', True), or shift and scale the variable, and keep "
-    "the whole computation in log space.",
+    Status.PRECISION_LOSS: "floats of this width cannot resolve the density{at}: a step in "
+    "computing it overflows or underflows, or it is lost in rounding. Keep the whole computation "
+    "in log space, shift and scale the variable, or enable float64 with "
+    "jax.config.update('jax_enable_x64', True).",
     Status.BAD_PARAMETER: "a parameter is NaN or out of range, or the domain is empty.",
 }
 
@@ -195,7 +197,10 @@ def any_missing(values: Any) -> Array:
 
 def only_if(keep: Array, values: Any) -> Any:
     """`values`, or `missing` ones where `keep` is false."""
-    return jax.tree.map(lambda x: jnp.where(keep, x, jnp.array(_filler(x.dtype), x.dtype)), values)
+    with quietly():
+        return jax.tree.map(
+            lambda x: jnp.where(keep, x, jnp.array(_filler(x.dtype), x.dtype)), values
+        )
 
 
 def raise_if_failed(info: Any, throw: bool) -> None:

@@ -79,7 +79,9 @@ class _Description:
 
         def refer(atoms: Any) -> str:
             return " ".join(
-                self.text(np.asarray(a.val, a.aval.dtype)) if isinstance(a, Literal) else str(numbers[a])
+                self.text(np.asarray(a.val, _dtype_of(a)))
+                if isinstance(a, Literal)
+                else str(numbers[a])
                 for a in atoms
             )
 
@@ -123,7 +125,9 @@ class _Description:
         if isinstance(value, dict):
             return self.text(list(value.items()))
         if hasattr(value, "eqns"):
-            inner = structure_of(value) if self.rules else _Description(value, rules=False).structure()
+            inner = (
+                structure_of(value) if self.rules else _Description(value, rules=False).structure()
+            )
             return self._inner(inner)
         if isinstance(value, jax.core.Tracer):
             self.cacheable = False
@@ -142,6 +146,10 @@ class _Description:
             if not callable(value) and " at 0x" not in (text := repr(value)):
                 return text
         return kind.__name__ + self._numbered(_identity(value))
+
+
+def _dtype_of(atom: Any) -> np.dtype:
+    return atom.aval.dtype
 
 
 def _type_of(aval: Any) -> str:

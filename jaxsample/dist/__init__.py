@@ -1,8 +1,9 @@
 """Distributions as pytrees: `.sample(key, shape)`, `.log_prob`, `.support`, `.cdf` and `.icdf`."""
 
 from jaxsample.dist.cdf import from_cdf
-from jaxsample.dist.discrete import from_logpmf, from_weights
+from jaxsample.dist.discrete import from_weights
 from jaxsample.dist.families import Cauchy, Exponential, Laplace, Normal, Uniform
+from jaxsample.dist.lattice import from_logpmf
 from jaxsample.dist.mixtures import mixture
 from jaxsample.dist.numeric import from_logdensity
 from jaxsample.dist.shaped import Beta, Gamma, MultivariateNormal, StudentT

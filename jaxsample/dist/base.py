@@ -30,7 +30,7 @@ class Family(Record):
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Draws with axes `shape`, followed by those of the parameters."""
-        shape = as_shape(shape) + self._batch_shape()
+        shape = as_shape(shape, may_be_open=True) + self._batch_shape()
         this, _ = self._against(jnp.zeros((1,) * len(shape)))
         return jnp.where(this._valid(), this._sample(as_key(key), shape), jnp.nan)
 
@@ -57,7 +57,7 @@ class Family(Record):
         return -np.inf, np.inf
 
     def _batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(x.shape for x in vars(self).values()))
+        return jnp.broadcast_shapes(*(x.shape for x in vars(self).values()))
 
     def _against(self, x: Any) -> tuple[Any, Array]:
         """This distribution and `x`, with one rank."""

@@ -11,6 +11,7 @@ from jax import Array
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_real
 from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.floats import halfway, limits, step
+from jaxsample.core.recipe import storable
 from jaxsample.core.staging import Staged, spec, stage_scalar
 from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed
 from jaxsample.dist.bisection import at_each, invert
@@ -37,7 +38,7 @@ def from_cdf(
     >>> print(censored.icdf(jnp.array([0.25, 0.75])))
     [1. 2.]
     """
-    staged, domain = stage_scalar(cdf, spec(), "cdf"), as_domain(domain, scalar=True)
+    staged, domain = storable(stage_scalar, cdf, spec(), "cdf"), as_domain(domain, scalar=True)
     dist = Inverted(staged, domain, status=_examine(*stopped((staged, domain))))
     raise_if_failed(dist, throw)
     return dist
@@ -75,7 +76,8 @@ class Inverted(Report):
         x = jnp.asarray(as_real(x, "x"))
         return jnp.log(jax.jvp(self.cdf, (x,), (jnp.ones_like(x),))[1])
 
-    def _truncated(self, lower: Array, upper: Array, throw: bool) -> "Inverted":
+    def _truncated(self, domain: Domain, throw: bool) -> "Inverted":
+        lower, upper = map(jnp.asarray, as_domain(domain, scalar=True, closed=True))
         one_float = stopped(jnp.where(jnp.isinf(lower), 0, lower - step(stopped(lower), -1)))
         start = jnp.where(jnp.isinf(lower), 0, self.cdf(lower - one_float))
         mass = self.cdf(upper) - start

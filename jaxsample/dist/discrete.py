@@ -1,7 +1,6 @@
-"""Distributions on a finite set or on the integers."""
+"""A distribution on a finite set."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -9,17 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.core.arguments import Domain, Shape, as_domain, as_key, as_real, as_shape
+from jaxsample.core.arguments import (
+    Domain,
+    Shape,
+    as_domain,
+    as_key,
+    as_log_weights,
+    as_real,
+    as_shape,
+)
 from jaxsample.core.bits import Stream, to_uniform
 from jaxsample.core.compiled import compiled, refusing_gradient, stopped
-from jaxsample.core.floats import limits, real, step
+from jaxsample.core.floats import limits, real
+from jaxsample.core.integers import floor_of, integer_ends, require_in_range, whole
 from jaxsample.core.reductions import take
-from jaxsample.core.staging import one_float, spec, stage
-from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
+from jaxsample.core.status import Report, Status, only_if, raise_if_failed
 from jaxsample.core.weights import Alias, cumulate, relative_weights
-from jaxsample.dist.numeric import Numeric, alias_of, draw_from_table
-from jaxsample.envelope.cells import warn_if_uncertified
-from jaxsample.envelope.quantiles import Quantiles, default_resolution, tabulate
+from jaxsample.dist.lattice import Lattice, from_logpmf
+
+__all__ = ["Lattice", "Weighted", "from_logpmf", "from_weights"]
 
 _REMEDY = "Use a score function: log_prob is differentiable."
 
@@ -49,7 +56,7 @@ def from_weights(
     if (weights is None) == (log_weights is None):
         raise TypeError("give either weights or log_weights")
     name = "weights" if log_weights is None else "log_weights"
-    given = as_real(weights if log_weights is None else log_weights, name)
+    given = as_real(weights, name) if log_weights is None else as_log_weights(log_weights, name)
     if given.ndim != 1 or not given.size:
         raise ValueError(
             f"{name} must be a vector with at least one entry, not of shape {given.shape}"
@@ -58,7 +65,8 @@ def from_weights(
         is_array = isinstance(values, list | range) or (
             isinstance(values, tuple) and np.isscalar(values[0])
         )
-        values = jax.tree.map(jnp.asarray, jnp.asarray(values) if is_array else values)
+        values = jnp.asarray(values) if is_array else values
+        values = jax.tree.map(lambda x: jnp.asarray(require_in_range(x, "values")), values)
         if any(leaf.shape[:1] != given.shape for leaf in jax.tree.leaves(values)):
             raise ValueError(f"values must have one row for each of the {given.size} weights")
     dist = _weighted(given, values, logs=log_weights is not None)
@@ -106,7 +114,9 @@ class Weighted(Report):
 
     def sample(self, key: Array, shape: Shape = ()) -> Any:
         """Draws, in constant time each."""
-        return self._rows(_index(as_key(key), stopped(self.alias), shape=as_shape(shape)))
+        return self._rows(
+            _index(as_key(key), stopped(self.alias), shape=as_shape(shape, may_be_open=True))
+        )
 
     def log_prob(self, x: Any) -> Array:
         """The log-probability of each `x`. With `values`, it takes time in proportion to them."""
@@ -119,10 +129,9 @@ class Weighted(Report):
     def cdf(self, x: Any) -> Array:
         """P(X <= x), for scalar values."""
         _, values, below = _in_order(self.log_probs, self._scalars())
-        x = jnp.asarray(as_real(x, "x"))
-        return jnp.where(
-            jnp.isnan(x), x, below[jnp.searchsorted(values.astype(real()), x, side="right")]
-        )
+        rough = jnp.asarray(as_real(x, "x"))
+        values, x = (values, floor_of(x)) if _is_whole(values) else (values.astype(real()), rough)
+        return jnp.where(jnp.isnan(rough), rough, below[jnp.searchsorted(values, x, side="right")])
 
     def icdf(self, u: Any) -> Array:
         """The least value whose CDF reaches `u`."""
@@ -145,10 +154,18 @@ class Weighted(Report):
         rows = refusing_gradient("A draw from weights", _REMEDY, rows, self.log_probs)
         return only_if(self.status == 0, rows)
 
-    def _truncated(self, lower: Array, upper: Array, throw: bool) -> "Weighted":
-        values = self._scalars().astype(real())
+    def _truncated(self, domain: Domain, throw: bool) -> "Weighted":
+        values = self._scalars()
+        if _is_whole(values):
+            lower, upper = integer_ends(domain)
+        else:
+            values, (lower, upper) = values.astype(real()), as_domain(domain, closed=True)
         kept = jnp.where((lower <= values) & (values <= upper), self.log_probs, -jnp.inf)
         return from_weights(log_weights=kept, values=self.values, throw=throw)
+
+
+def _is_whole(values: Array) -> bool:
+    return values.dtype == whole()
 
 
 @compiled
@@ -185,106 +202,3 @@ def _in_order(log_probs: Array, values: Array) -> tuple[Array, Array, Array]:
     exact = cumulate(stopped(probs), 2**31).value(probs.dtype) * 2.0**-31
     # The fixed-point sum gives the value, and the float sum only the gradient.
     return order, values[order], jnp.pad(exact + jnp.cumsum(probs - stopped(probs)), (1, 0))
-
-
-def from_logpmf(
-    logpmf: Callable[[Array], Any], *, domain: Domain = (-np.inf, np.inf), throw: bool = True
-) -> "Lattice":
-    """The distribution on the integers with this unnormalised log-probability.
-
-    The integers that hold most mass are enumerated, and the rest are integrated in runs, so the
-    support may be infinite and the mass anywhere in it.
-
-    Args:
-        logpmf: An integer in, its log-probability out. It is given the integer as a float, so that
-            squares cannot overflow; or as an integer, if it uses it as one, say as an index.
-        domain: `(lower, upper)`, ends included; either may be infinite.
-        throw: Whether a failure raises, where it can.
-
-    Raises:
-        SamplingError: As `js.sample` does, and `PRECISION_LOSS` for mass beyond the integer type.
-
-    >>> poisson = lambda k: k * jnp.log(3.0) - jax.scipy.special.gammaln(k + 1)
-    >>> print(f"{js.dist.from_logpmf(poisson, domain=(0, jnp.inf)).log_normalizer:.4f}")
-    3.0000
-    """
-    if not callable(logpmf):
-        raise TypeError(f"logpmf must be a function of one integer; got {logpmf!r}")
-    lower, upper = as_domain(domain, scalar=True, closed=True)
-    ends = jnp.ceil(lower), jnp.floor(upper) + 1
-    smooth, stairs = (stage(_at_integer, logpmf, spec(), options=(f,)) for f in (False, True))
-    warn_if_uncertified(smooth)
-    table = tabulate(*stopped((stairs, ends, smooth)), resolution=default_resolution(), size=2**12)
-    table = _within_integers(table)
-    report = {"status": table.status, "point": table.point}
-    dist = Lattice(Numeric(stairs, stopped(ends), table, alias_of(table.mass), **report), **report)
-    raise_if_failed(dist, throw)
-    return dist
-
-
-def _at_integer(logpmf: Any, x: Array, floor: bool) -> Array:
-    x = jnp.floor(x) if floor else x
-    try:
-        return one_float(logpmf(x), "logpmf")
-    except (TypeError, IndexError):
-        return one_float(logpmf(jnp.floor(x).astype(int)), "logpmf")
-
-
-@compiled
-def _within_integers(table: Quantiles) -> Quantiles:
-    size = jnp.maximum(jnp.abs(table.lower), jnp.abs(table.upper))
-    beyond = jnp.sum(jnp.where(size > float(jnp.iinfo(jnp.result_type(int)).max), table.mass, 0))
-    status, point = Failure.of(table).or_if(beyond > 1e-6, Status.PRECISION_LOSS, jnp.nan * beyond)
-    return table.replace(status=status, point=point)
-
-
-class Lattice(Report):
-    """What `from_logpmf` returns. It rests on the density that is `pmf(k)` on each `[k, k + 1)`."""
-
-    stairs: Numeric
-
-    _messages: ClassVar = Quantiles._messages
-
-    @property
-    def support(self) -> tuple[Array, Array]:
-        """The least and the greatest integer, as floats."""
-        return self.stairs.support[0], self.stairs.support[1] - 1
-
-    @property
-    def u_error(self) -> Array:
-        """An estimate of the largest error in the CDF."""
-        return self.stairs.u_error
-
-    @property
-    def log_normalizer(self) -> Array:
-        """The logarithm of the sum of exp(logpmf)."""
-        return self.stairs.log_normalizer
-
-    def sample(self, key: Array, shape: Shape = ()) -> Array:
-        """Integer draws."""
-        tables = stopped((self.stairs.table, self.stairs.alias))
-        return self._floor(draw_from_table(as_key(key), *tables, shape=as_shape(shape)))
-
-    def log_prob(self, k: Any) -> Array:
-        """The normalised log-probability, elementwise."""
-        k = jnp.asarray(as_real(k, "k"))
-        return jnp.where(jnp.floor(k) < k, -jnp.inf, self.stairs.log_prob(step(jnp.floor(k), 1)))
-
-    def cdf(self, k: Any) -> Array:
-        """P(X <= k), elementwise."""
-        return self.stairs.cdf(step(jnp.floor(as_real(k, "k")) + 1, -1))
-
-    def icdf(self, u: Any) -> Array:
-        """The least integer whose CDF reaches `u`."""
-        return self._floor(stopped(self.stairs).icdf(stopped(u)))
-
-    def expect(self, fn: Callable[[Array], Any]) -> Any:
-        """The mean of `fn(k)`, where `k` is an integer held as a float."""
-        return self.stairs.expect(lambda x: fn(jnp.floor(x)))
-
-    def mean(self) -> Array:
-        """The mean."""
-        return self.stairs.expect(jnp.floor)
-
-    def _floor(self, x: Array) -> Array:
-        return only_if(~jnp.isnan(x) & (self.status == 0), jnp.floor(x).astype(int))

@@ -14,13 +14,15 @@ from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_ke
 from jaxsample.core.bits import Stream, last_byte, to_uniform
 from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.floats import halfway, limits
+from jaxsample.core.recipe import storable
 from jaxsample.core.reductions import take
 from jaxsample.core.staging import LogDensity, Staged, spec, stage_function, stage_scalar
 from jaxsample.core.status import Report, raise_if_failed
 from jaxsample.core.weights import Alias
 from jaxsample.envelope.cells import warn_if_uncertified
-from jaxsample.envelope.implicit import Motion, attach
-from jaxsample.envelope.quantiles import Quantiles, default_resolution, tabulate
+from jaxsample.envelope.implicit import Motion, attach, with_label
+from jaxsample.envelope.quantiles import Quantiles, default_resolution
+from jaxsample.envelope.sizing import table_of
 from jaxsample.envelope.tangents import tangent
 
 
@@ -40,7 +42,8 @@ def from_logdensity(
         logdensity: A scalar in, its unnormalised log-density out.
         domain: `(lower, upper)`, ends excluded.
         u_resolution: The largest |F(icdf(u)) - u| wanted: by default 1e-6 in float32 and 1e-10 in
-            float64. `.u_error` says what was reached, which rounding may limit.
+            float64. `.u_error` says what was reached, which rounding may limit. An eager call
+            enlarges the table as needed, and warns if even the largest is too small.
         throw: Whether a failure raises, where it can. Otherwise every result is NaN.
 
     Raises:
@@ -51,13 +54,13 @@ def from_logdensity(
     >>> print(f"{posterior.mean():.5f} {posterior.std():.5f} {posterior.mode():.5f}")
     0.56014 0.07915 0.56760
     """
-    staged, domain = stage_scalar(logdensity, spec()), as_domain(domain, scalar=True)
+    staged, domain = storable(stage_scalar, logdensity, spec()), as_domain(domain, scalar=True)
     resolution = default_resolution() if u_resolution is None else float(u_resolution)
     if not 0 < resolution < 1:
         raise ValueError(f"u_resolution must be between 0 and 1; got {u_resolution}")
     warn_if_uncertified(staged)
     size = 2**10 if resolution >= 1e-6 else 2**11 if resolution == default_resolution() else 2**12
-    table = tabulate(*stopped((staged, domain)), None, resolution=resolution, size=size)
+    table = table_of(*stopped((staged, domain)), None, resolution, size)
     dist = Numeric(
         staged, domain, table, alias_of(table.mass), status=table.status, point=table.point
     )
@@ -110,7 +113,9 @@ class Numeric(Report):
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Draws, within `u_error` of exact."""
-        x = draw_from_table(as_key(key), *stopped((self.table, self.alias)), shape=as_shape(shape))
+        x = draw_from_table(
+            as_key(key), *stopped((self.table, self.alias)), shape=as_shape(shape, may_be_open=True)
+        )
         return self._with(x, Motion.quantile, x)
 
     def log_prob(self, x: Any) -> Array:
@@ -128,7 +133,10 @@ class Numeric(Report):
         return self._with(x, Motion.quantile, x)
 
     def expect(self, fn: Callable[[Array], Any]) -> Any:
-        """The mean of `fn(x)`, which may be a pytree. For a probability, use `cdf`."""
+        """The mean of `fn(x)`, which may be a pytree. For a probability, use `cdf`.
+
+        The gradient is refused if `fn` has a jump or a sharp step that moves.
+        """
         staged = stage_function(fn, spec(), name="fn")
         return self._with(_expect(stopped(self.table), staged), Motion.expect, staged)
 
@@ -191,7 +199,7 @@ def _look_up(at: Array, table: Quantiles, *, forward: bool) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _cdf_or_icdf(forward: bool, at: Array, dist: Numeric) -> Array:
-    return _look_up(at, dist.table, forward=forward)
+    return with_label(_look_up(at, dist.table, forward=forward), "look-up", dist.logdensity)
 
 
 @_cdf_or_icdf.defjvp

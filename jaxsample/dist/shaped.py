@@ -121,7 +121,9 @@ class MultivariateNormal(Record):
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Draws with axes `shape`, followed by those of `mean`."""
         batch = np.broadcast_shapes(self.mean.shape[:-1], self.cov.shape[:-2])
-        return random.multivariate_normal(key, self.mean, self.cov, as_shape(shape) + batch)
+        return random.multivariate_normal(
+            key, self.mean, self.cov, as_shape(shape, may_be_open=True) + batch
+        )
 
     def log_prob(self, x: Any) -> Array:
         """The normalised log-density."""

@@ -14,6 +14,7 @@ from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import limits, real, within_floats
 from jaxsample.core.foreign import support_of
 from jaxsample.core.proposal import is_discrete, point_of, stage_sampler
+from jaxsample.core.recipe import storable
 from jaxsample.core.record import Record, static
 from jaxsample.core.staging import Staged, spec, spec_of, stage, stage_function
 from jaxsample.dist.discrete import Weighted
@@ -36,7 +37,7 @@ def transform(
     -0.9189 -inf
     """
     point = point_of(dist)
-    there = stage_function(forward, point, name="forward")
+    there = storable(stage_function, forward, point, name="forward")
     if isinstance(dist, Weighted):
         return dist.replace(
             values=there.map(
@@ -49,7 +50,10 @@ def transform(
             f"forward must keep the size of a point; it maps {point.shape} to {image.shape}"
         )
     return Transformed(
-        dist, there, stage_function(inverse, spec(image.shape), name="inverse"), is_discrete(dist)
+        dist,
+        there,
+        storable(stage_function, inverse, spec(image.shape), name="inverse"),
+        is_discrete(dist),
     )
 
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.core.arguments import as_domain
+from jaxsample.core.arguments import Domain, as_domain
+from jaxsample.core.integers import integer_ends
 from jaxsample.core.proposal import is_discrete, log_prob_of, point_of
-from jaxsample.dist.discrete import from_logpmf
+from jaxsample.dist.lattice import Lattice, from_logpmf
 from jaxsample.dist.numeric import from_logdensity
 
 
@@ -33,18 +34,23 @@ def truncate(dist: Any, lower: Any = -np.inf, upper: Any = np.inf, *, throw: boo
     point = point_of(dist)
     if getattr(point, "shape", None) != ():
         raise ValueError(f"dist must be of one scalar, not of {point}; use jax.vmap for a batch")
-    whole = is_discrete(dist)
-    native = getattr(dist, "_truncated", None)
-    lower, upper = as_domain((lower, upper), scalar=True, closed=whole or native is not None)
+    whole, native, domain = is_discrete(dist), getattr(dist, "_truncated", None), (lower, upper)
+    ends = as_domain(domain, scalar=True, closed=whole or native is not None)
     if native:
-        return native(jnp.asarray(lower), jnp.asarray(upper), throw)
-    if isinstance(support := getattr(dist, "support", None), tuple):
-        within = jnp.maximum(lower, support[0]), jnp.minimum(upper, support[1])
-        # An interval that misses the support is kept as it is, to be reported as having no mass.
-        misses = within[0] >= within[1]
-        lower, upper = jnp.where(misses, lower, within[0]), jnp.where(misses, upper, within[1])
-    make: Any = from_logpmf if whole else from_logdensity
-    return make(jax.tree_util.Partial(_log_prob, dist), domain=(lower, upper), throw=throw)
+        return native(domain, throw)
+    log_prob, support = jax.tree_util.Partial(_log_prob, dist), getattr(dist, "support", None)
+    if isinstance(dist, Lattice):
+        return from_logpmf(log_prob, domain=_within(integer_ends(domain), dist.ends), throw=throw)
+    if whole:
+        return from_logpmf(log_prob, domain=domain, throw=throw)
+    ends = _within(ends, support) if isinstance(support, tuple) else ends
+    return from_logdensity(log_prob, domain=ends, throw=throw)
+
+
+def _within(ends: Domain, support: Domain) -> Domain:
+    """An interval that misses the support is kept as it is, to be reported as having no mass."""
+    lower, upper = jnp.maximum(ends[0], support[0]), jnp.minimum(ends[1], support[1])
+    return jnp.where(lower >= upper, ends[0], lower), jnp.where(lower >= upper, ends[1], upper)
 
 
 def _log_prob(dist: Any, x: Array) -> Array:

@@ -14,17 +14,17 @@ from jax import Array
 
 from jaxsample.core.arguments import Domain, as_scalar
 from jaxsample.core.compiled import compiled, stopped
-from jaxsample.core.floats import halfway, limits, log_count, step, within_floats
+from jaxsample.core.floats import halfway, is_float, limits, log_count, step, within_floats
 from jaxsample.core.proposal import ProposalLike, stage_sampler
 from jaxsample.core.ratio import Ratio
-from jaxsample.core.record import Record
+from jaxsample.core.record import Record, is_concrete
 from jaxsample.core.retry import choose
-from jaxsample.core.spills import spills
+from jaxsample.core.spills import blame_overflow, spills
 from jaxsample.core.staging import LogDensity, Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure, raise_if_failed, worst
 from jaxsample.envelope.ascent import STARTS, climb
 from jaxsample.envelope.cells import few_floats, warn_if_uncertified
-from jaxsample.envelope.rim import kept_range, past_the_rim
+from jaxsample.envelope.rim import kept_range, overflow_in_mass, past_the_rim
 from jaxsample.envelope.subdivide import Cells, Plan, best_axis, log_volume, subdivide
 from jaxsample.envelope.tangents import probe
 from jaxsample.interval.bounds import tighten
@@ -111,8 +111,19 @@ def bound_of(ratio: Ratio, proposal: Any, tolerance: float = TOLERANCE) -> Bound
     plain = isinstance(point, jax.ShapeDtypeStruct) and point.dtype == limits().dtype
     small = plain and point.ndim <= 1 and point.size <= MAX_DIMENSION
     if small and warn_if_uncertified(ratio.target, ratio.proposal):
-        return _branch(stopped(ratio), event=point.shape, tolerance=tolerance)
+        bound = _branch(stopped(ratio), event=point.shape, tolerance=tolerance)
+        return (
+            bound
+            if not is_concrete(bound) or bound.certified or bound.status
+            else _higher(bound, ratio, proposal)
+        )
     return _search(*stopped((ratio, stage_sampler(proposal, (STARTS,)))))
+
+
+def _higher(bound: Bound, ratio: Ratio, proposal: Any) -> Bound:
+    """A bound that was not proved, or that of a search if it finds more."""
+    searched = _search(*stopped((ratio, stage_sampler(proposal, (STARTS,)))))
+    return searched if searched.log_bound > bound.log_bound else bound
 
 
 def supremum(
@@ -156,7 +167,8 @@ def status_of(bound: Bound, ratio: Ratio) -> Array:
     """Whether a sampler can use this bound."""
     unusable = ~jnp.isfinite(bound.log_bound)
     if ratio.domain:
-        unusable |= ~jnp.all(ratio.domain[0] < ratio.domain[1])
+        ordered = jnp.less if is_float(ratio.domain[0]) else jnp.less_equal
+        unusable |= ~jnp.all(ordered(*ratio.domain))
     return first_failure(bound.status, (unusable, Status.BAD_PARAMETER))
 
 
@@ -196,6 +208,7 @@ class _Memo(NamedTuple):
     argmax: Array
     bound: Array  # the highest among the cells set aside
     log_grain: Array
+    refuted: Array  # the highest bound that the functions themselves contradict
 
 
 def _value(ratio: Ratio, x: Array) -> tuple[Array, Array]:
@@ -234,7 +247,13 @@ def _measure(ratio: Ratio, lower: Array, upper: Array) -> Any:
     log_mass = jnp.nan_to_num(target.value.hi, nan=jnp.inf) + log_volume(lower, upper)
     facts = _Facts(most, seen, jnp.min(bounds.errors), log_mass, depth, cut, axis.astype(cut.dtype))
     grain = jnp.where(jnp.isfinite(targets[0]), targets[0], -jnp.inf)
-    return facts, (status, point, seen, grain + log_volume(bounds.points[0], bounds.points[0]))
+    return facts, (
+        status,
+        point,
+        seen,
+        grain + log_volume(bounds.points[0], bounds.points[0]),
+        bounds.refuted,
+    )
 
 
 def _box_cut(a: Array, b: Array) -> Array:
@@ -246,12 +265,14 @@ def _box_cut(a: Array, b: Array) -> Array:
 
 
 def _plan(cells: Cells, news: Any, valid: Array, memo: _Memo, tolerance: float) -> Plan:
-    status, points, seen, grains = news
+    status, points, seen, grains, refuted = news
     index = jnp.argmax(jnp.where(valid, seen, -jnp.inf))
     better = valid[index] & (seen[index] > memo.best)
     best, argmax = choose(better, (seen[index], points[index]), (memo.best, memo.argmax))
     log_grain = jnp.maximum(memo.log_grain, jnp.max(jnp.where(valid, grains, -jnp.inf)))
     failure = memo.failure.or_else(*worst(jnp.where(valid, status, 0), points))
+
+    refuted = jnp.maximum(memo.refuted, jnp.max(jnp.where(valid, refuted, -jnp.inf)))
 
     facts = cells.facts
     # Far out, two equal tails cancel only in ever smaller cells, and at last not at all. Where the
@@ -267,7 +288,7 @@ def _plan(cells: Cells, news: Any, valid: Array, memo: _Memo, tolerance: float) 
     live = cells.live & ~settled & ~unjudged
     # When room is short, finish the smallest cells first.
     score = jnp.where(jnp.mean(live, dtype=best.dtype) < 0.75, facts.most, facts.depth)
-    memo = _Memo(failure, best, argmax, jnp.maximum(memo.bound, bound), log_grain)
+    memo = _Memo(failure, best, argmax, jnp.maximum(memo.bound, bound), log_grain, refuted)
     return Plan(live, jnp.where(live & (failure.status == 0), score, -jnp.inf), memo)
 
 
@@ -281,10 +302,10 @@ def _branch(ratio: Ratio, *, event: tuple[int, ...], tolerance: float) -> Bound:
     failure = Failure(first_failure((~jnp.all(lower < upper), Status.BAD_PARAMETER)), nowhere)
     size = 2**14 if event else 2**11
     cells, memo = subdivide(
-        lambda lower, upper: ratio.map((lower, upper), lambda cell: _measure(ratio, *cell)),
+        lambda lower, upper, _: ratio.map((lower, upper), lambda cell: _measure(ratio, *cell)),
         lambda *args: _plan(*args, tolerance),  # type: ignore[call-arg]
         *first,
-        _Memo(failure, nothing, nowhere, nothing, nothing),
+        _Memo(failure, nothing, nowhere, nothing, nothing, nothing),
         size,
         size // 32,
     )
@@ -293,10 +314,13 @@ def _branch(ratio: Ratio, *, event: tuple[int, ...], tolerance: float) -> Bound:
     reached = log_ratio + 2 * error + jnp.sum(growth)
     bound = jnp.maximum(memo.bound, jnp.max(jnp.where(cells.live, cells.facts.most, -jnp.inf)))
     # If room ran out with the proof far from done, the best point is the more useful answer.
-    certified = bound < reached + 1
+    certified = (bound < reached + 1) & ~(memo.refuted > reached - _REMOTE)
     bound = jnp.where(certified, jnp.maximum(bound, reached), reached + TOLERANCE)
     failure = memo.failure.or_if(memo.best == -jnp.inf, Status.NO_MASS, memo.argmax)
-    status, point = failure.or_if(reached == jnp.inf, Status.UNBOUNDED_RATIO, memo.argmax)
+    failure = failure.or_if(reached == jnp.inf, Status.UNBOUNDED_RATIO, memo.argmax)
+    if not event:
+        failure = failure.or_else(*overflow_in_mass(ratio.target, first, domain, memo.log_grain))
+    status, point = blame_overflow(ratio.target, failure)
     return _report(bound, memo.argmax, log_ratio, certified, status, point)
 
 

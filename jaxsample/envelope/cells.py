@@ -6,6 +6,7 @@ dimension a cell is halved in the order of the floats, so tails, poles and scale
 """
 
 import dataclasses
+import functools
 import math
 import warnings
 import weakref
@@ -13,13 +14,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import from_ordinal, halfway, log_count, ordinal, step
+from jaxsample.core.host import is_from_numpy
 from jaxsample.core.reductions import ascending, take
-from jaxsample.core.retry import choose
-from jaxsample.core.rounding import TOO_NOISY, value_and_error
+from jaxsample.core.retry import choose, in_any_lane
+from jaxsample.core.rounding import TOO_NOISY, rounding_error, value_and_error
+from jaxsample.core.spills import blame_overflow
 from jaxsample.core.staging import Program, Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure, worst
 from jaxsample.envelope.pieces import Pieces
@@ -29,7 +32,9 @@ from jaxsample.interval.bounds import Bounds, tighten
 from jaxsample.interval.evaluate import enclose, operations_with_no_rule
 
 _DROPPED = 60.0  # a cell this far below the total has less mass than 64 random bits can choose
-_SEARCH_POINTS = 8
+_SEARCH_POINTS, _OPENING_ROUNDS = 8, 24
+_SET_UP_WORK = 2**30  # entries bounded for a box: some seconds, after which it makes do
+_FEWEST_ROUNDS = 8  # for each axis
 _warned: "weakref.WeakSet[Program]" = weakref.WeakSet()
 
 
@@ -48,6 +53,13 @@ class Effort(NamedTuple):
             return Effort(2**9, 0.3)
         return Effort(2**11, 0.012) if count < 10**5 else Effort(2**13, 0.003)
 
+    @staticmethod
+    def of(envelope: "Envelope") -> "Effort":
+        """The effort that an envelope was built with."""
+        size, *event = envelope.pieces.lower.shape
+        efforts = (Effort.for_draws(count, math.prod(event)) for count in (1, 10**3, 10**6))
+        return next(effort for effort in efforts if effort.size == size)
+
 
 class Envelope(Report):
     """A hat and a squeeze for one density, which `js.sample` takes as `envelope=`.
@@ -59,6 +71,7 @@ class Envelope(Report):
         certified: Whether the bounds are proved, up to rounding, on the range that was kept.
         witness: A point of high density and the log-density there, to recognise the density by.
         powers: For each atom, the power law of the mass near its pole.
+        fingerprint: Of the density's program and data. With any other, the cells are built anew.
     """
 
     pieces: Pieces = dataclasses.field(repr=False)
@@ -67,6 +80,7 @@ class Envelope(Report):
     certified: Array
     witness: tuple[Array, Array] = dataclasses.field(repr=False)
     powers: Array = dataclasses.field(repr=False)
+    fingerprint: Array | None = dataclasses.field(repr=False, default=None)
 
     _messages: ClassVar = {
         Status.OUT_OF_TRIALS: "no envelope close enough to this density was found, so almost every "
@@ -91,6 +105,17 @@ class _Memo(NamedTuple):
     log_grain: Array  # the most mass seen on one float
     witness: tuple[Array, Array]
     rounds: Array
+    trusted: Array  # whether the bounds are read off the jaxpr, and none has been refuted
+
+
+class _News(NamedTuple):
+    """What was seen at the best point of a new cell."""
+
+    status: Array
+    point: Array
+    value: Array
+    log_grain: Array
+    refuted: Array
 
 
 def warn_if_uncertified(*functions: Staged) -> bool:
@@ -99,7 +124,7 @@ def warn_if_uncertified(*functions: Staged) -> bool:
     for fn in functions:
         if names := operations_with_no_rule(fn):
             certified = False
-            if fn.program not in _warned:
+            if fn.program not in _warned and not is_from_numpy(fn):
                 _warned.add(fn.program)
                 warnings.warn(
                     f"jaxsample has no interval rule for {', '.join(names)}, so its bounds come "
@@ -131,41 +156,73 @@ def build(
     if not boxes and lattice is None:
         lower, upper = evenly(lower, upper, batch)
 
-    def measure(lower: Array, upper: Array) -> Any:
-        return logdensity.map(
-            (lower, upper),
-            lambda c: _measure(logdensity, c[0], c[1], domain, certified, doubt, lattice),
-        )
+    def measure(lower: Array, upper: Array, memo: _Memo) -> Any:
+        def one(cell: tuple[Array, Array]) -> Any:
+            if certified:
+                bounds = _enclosed(logdensity, *cell, lattice)
+                bounds = _unless_refuted(bounds, memo.trusted, logdensity, *cell)
+            else:
+                bounds = _searched(*cell, functools.partial(value_and_error, logdensity))
+            return _measure(bounds, *cell, domain, memo.trusted, doubt, lattice is not None)
 
-    def plan(cells: Cells, news: Any, valid: Array, memo: _Memo) -> Plan:
-        return _plan(cells, _noted(memo, news, valid), effort, certified)
+        return logdensity.map((lower, upper), one)
+
+    def plan(cells: Cells, news: _News, valid: Array, memo: _Memo) -> Plan:
+        memo = _noted(memo, news, valid)
+        plan = _plan(cells, memo, effort)
+        if not certified:
+            return plan
+        refuted = jnp.max(jnp.where(valid, news.refuted, -jnp.inf)) > memo.witness[1] - _DROPPED
+        restart = refuted & memo.trusted
+        afresh = start._replace(trusted=jnp.bool(False))
+        return plan._replace(memo=choose(restart, afresh, memo), restart=restart)
 
     nowhere, nothing = jnp.full_like(domain[0], jnp.nan), jnp.full((), -jnp.inf, lower.dtype)
     failure = Failure(first_failure((~usable, Status.BAD_PARAMETER)), nowhere)
-    memo = _Memo(failure, nothing, (nowhere, nothing), jnp.int32(0))
-    cells, memo = subdivide(measure, plan, lower, upper, memo, effort.size - atoms, batch)
-    return _finish(logdensity, cells, memo, domain, atoms, certified)
+    start = _Memo(failure, nothing, (nowhere, nothing), jnp.int32(0), jnp.bool(certified))
+    rounds = _affordable_rounds(logdensity, batch, domain[0].size) if boxes else None
+    cells, memo = subdivide(measure, plan, lower, upper, start, effort.size - atoms, batch, rounds)
+    return _finish(logdensity, cells, memo, domain, atoms)
+
+
+def _affordable_rounds(logdensity: Staged, batch: int, dimension: int) -> int:
+    each = 2 * batch * dimension * logdensity.program.width
+    return max(_SET_UP_WORK // each, _FEWEST_ROUNDS * dimension)
+
+
+def _enclosed(logdensity: Staged, lower: Array, upper: Array, lattice: Staged | None) -> Bounds:
+    """Bounds that are read off the jaxpr."""
+    if lattice is None:
+        evaluate = functools.partial(value_and_error, logdensity)
+        return tighten(enclose(logdensity, lower, upper), lower, upper, evaluate, logdensity)
+    # The function between the integers has a slope, which its staircase has not.
+    ends = jnp.floor(lower), jnp.floor(upper)
+    return tighten(
+        enclose(lattice, *ends), *ends, lambda x: (lattice(x), rounding_error(logdensity, x))
+    )
+
+
+def _unless_refuted(
+    bounds: Bounds, trusted: Array, logdensity: Staged, lower: Array, upper: Array
+) -> Bounds:
+    """Once the function itself has contradicted its jaxpr's reading, a search takes over."""
+
+    def searched() -> Bounds:
+        error = jnp.max(bounds.errors)
+        return choose(trusted, bounds, _searched(lower, upper, lambda x: (logdensity(x), error)))
+
+    return lax.cond(in_any_lane(~trusted), searched, lambda: bounds)
 
 
 def _measure(
-    logdensity: Staged,
+    bounds: Bounds,
     lower: Array,
     upper: Array,
     domain: Domain,
-    certified: bool,
+    trusted: Array,
     doubt: Any,
-    lattice: Any,
-) -> Any:
-    def evaluate(x: Array) -> tuple[Array, Array]:
-        return value_and_error(logdensity, x)
-
-    if not certified:
-        bounds = _searched(lower, upper, evaluate)
-    elif lattice is None:
-        bounds = tighten(enclose(logdensity, lower, upper), lower, upper, evaluate)
-    else:  # the function between the integers has a slope, which its staircase has not
-        ends = jnp.floor(lower), jnp.floor(upper)
-        bounds = tighten(enclose(lattice, *ends), *ends, lambda x: (lattice(x), evaluate(x)[1]))
+    on_integers: bool,
+) -> tuple[_Facts, _News]:
     values, points = bounds.values, bounds.points
     both = zip(values, points, bounds.errors, strict=True)
     value, point, error = choose(values[0] >= values[1], *both)
@@ -183,17 +240,21 @@ def _measure(
         cut = lower[axis] / 2 + upper[axis] / 2
     else:
         axis, cut = jnp.zeros((), int), halfway(lower, upper)
-    if lattice is not None:
+    if on_integers:
         cut = step(jnp.clip(jnp.round(cut), jnp.floor(lower) + 1, jnp.floor(upper)), -1)
     log_squeeze = jnp.minimum(bounds.lo, log_hat)
     share = -jnp.expm1(log_squeeze - log_hat)
     if doubt is not None:
-        share = doubt(lower, upper, log_hat, log_squeeze, error)
+        # A search's margin is a guess, and no sign of a spike.
+        shown = choose(trusted, (log_hat, log_squeeze), (jnp.max(values), jnp.min(values)))
+        share = doubt(lower, upper, *shown, error) * jnp.where(
+            trusted, 1, jnp.exp(shown[0] - log_hat)
+        )
     log_doubt = jnp.where(jnp.isnan(share), 0, jnp.log(share))
     volume = log_volume(lower, upper)
     facts = _Facts(log_hat, log_squeeze, volume, log_doubt, error, cut, axis.astype(cut.dtype))
     value = jnp.where(jnp.isfinite(value), value, -jnp.inf)
-    return facts, (status, point, value, value + log_volume(point, point))
+    return facts, _News(status, point, value, value + log_volume(point, point), bounds.refuted)
 
 
 def few_floats(lower: Array, upper: Array) -> Array:
@@ -218,20 +279,28 @@ def _searched(lower: Array, upper: Array, evaluate: Any) -> Bounds:
     high, low = ranked[ends]
     margin = jnp.where(high > -jnp.inf, jnp.minimum(high - low, 10) / 2 + 2 * errors[ends[0]], 0)
     hi = jnp.where(jnp.any(jnp.isnan(values)), jnp.inf, high + margin)
-    return Bounds(low - margin, hi, points[ends], values[ends], errors[ends], lower * jnp.nan)
+    return Bounds(
+        low - margin,
+        hi,
+        points[ends],
+        values[ends],
+        errors[ends],
+        lower * jnp.nan,
+        jnp.full_like(hi, -jnp.inf),
+    )
 
 
-def _noted(memo: _Memo, news: Any, valid: Array) -> _Memo:
-    status, points, values, grains = news
+def _noted(memo: _Memo, news: _News, valid: Array) -> _Memo:
+    status, points, values, grains, _ = news
     best = jnp.argmax(jnp.where(valid, grains, -jnp.inf))
     better = valid[best] & (grains[best] > memo.log_grain)
     seen = grains[best], (points[best], values[best])
     log_grain, witness = choose(better, seen, (memo.log_grain, memo.witness))
     failure = memo.failure.or_else(*worst(jnp.where(valid, status, 0), points))
-    return _Memo(failure, log_grain, witness, memo.rounds + 1)
+    return _Memo(failure, log_grain, witness, memo.rounds + 1, memo.trusted)
 
 
-def _plan(cells: Cells, memo: _Memo, effort: Effort, certified: bool) -> Plan:
+def _plan(cells: Cells, memo: _Memo, effort: Effort) -> Plan:
     facts = cells.facts
     log_hats = jnp.where(cells.live, facts.log_hat + facts.log_volume, -jnp.inf)
     log_squeezes = jnp.where(cells.live, facts.log_squeeze + facts.log_volume, -jnp.inf)
@@ -248,19 +317,17 @@ def _plan(cells: Cells, memo: _Memo, effort: Effort, certified: bool) -> Plan:
     else:
         wanted &= total < (1 - effort.band) * jnp.sum(hats)
     wanted |= ~known
-    if not certified:  # nothing can be ruled out before the whole domain has been looked over
-        opening = memo.rounds < 24
-        live, wanted = jnp.where(opening, cells.live, live), wanted | opening
-        size = log_count(cells.lower, cells.upper) if cells.lower.ndim == 1 else facts.log_volume
-        score = jnp.where(opening, size, score)
+    # A search can rule nothing out before it has looked over the whole domain.
+    opening = ~memo.trusted & (memo.rounds < _OPENING_ROUNDS)
+    live, wanted = jnp.where(opening, cells.live, live), wanted | opening
+    size = log_count(cells.lower, cells.upper) if cells.lower.ndim == 1 else facts.log_volume
+    score = jnp.where(opening, size, score)
     splits = jnp.any((cells.lower < cells.upper).reshape(score.size, -1), axis=1)
     go = live & wanted & splits & (memo.failure.status == 0)
     return Plan(live, jnp.where(go, score, -jnp.inf), memo)
 
 
-def _finish(
-    logdensity: Staged, cells: Cells, memo: _Memo, domain: Domain, atoms: int, certified: bool
-) -> Envelope:
+def _finish(logdensity: Staged, cells: Cells, memo: _Memo, domain: Domain, atoms: int) -> Envelope:
     if atoms:
         cells = take(cells, ascending(cells.lower, cells.live))
     facts = cells.facts
@@ -286,11 +353,11 @@ def _finish(
         thin = jnp.any(cells.lower == cells.upper, axis=1)
         grainy |= jnp.sum(jnp.where(thin, masses, 0)) > jnp.sum(masses) / 1000
     failure = failure.or_if(noisy | grainy, Status.PRECISION_LOSS, memo.witness[0])
-    status, point = failure.or_if(~jnp.isfinite(log_total), Status.OUT_OF_TRIALS, memo.witness[0])
+    failure = failure.or_if(~jnp.isfinite(log_total), Status.OUT_OF_TRIALS, memo.witness[0])
+    status, point = blame_overflow(logdensity, failure)
     efficiency = pieces.efficiency()
-    if not certified:  # with no squeeze, every draw is checked against the hat
-        pieces = pieces.replace(log_squeeze=jnp.full_like(pieces.log_hat, -jnp.inf))
-    proved = jnp.bool(certified)
+    # With no squeeze, every draw is checked against the hat.
+    pieces = pieces.replace(log_squeeze=jnp.where(memo.trusted, pieces.log_squeeze, -jnp.inf))
     return Envelope(
-        pieces, domain, efficiency, proved, memo.witness, powers, status=status, point=point
+        pieces, domain, efficiency, memo.trusted, memo.witness, powers, status=status, point=point
     )

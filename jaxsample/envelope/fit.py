@@ -26,6 +26,7 @@ class Fit(NamedTuple):
     error: Array  # in mass, over the cell's width times the highest density seen
     highest: Array
     lowest: Array
+    roughness: Array  # the last Chebyshev terms of the density, which only a kink or a jump leaves
 
 
 def degree() -> int:
@@ -55,6 +56,12 @@ def _rule(intervals: int) -> tuple[np.ndarray, np.ndarray]:
     return (z + 1) / 2, chebyshev.chebval(z, chebyshev.chebint(basis, lbnd=-1)).T / 2
 
 
+@functools.cache
+def _last_terms(intervals: int) -> np.ndarray:
+    """The matrix from values at the Chebyshev points to the two highest coefficients."""
+    return np.linalg.inv(chebyshev.chebvander(2 * _rule(intervals)[0] - 1, intervals))[-2:]
+
+
 def fit(logdensity: Staged, lower: Array, upper: Array) -> Fit:
     """Fit one cell."""
     t, integrate = (a.astype(lower.dtype) for a in _rule(2 * degree()))
@@ -74,9 +81,9 @@ def fit(logdensity: Staged, lower: Array, upper: Array) -> Fit:
     slope = jax.jvp(lambda v: curve(bend, v), (grid,), (jnp.ones_like(grid),))[1]
     bend = tuple(jnp.where(jnp.all(slope > 0.3), c, 0) for c in bend)  # or else a straight line
     error = 1.25 * jnp.max(jnp.abs(curve(bend, v) - t) * density) + jnp.abs(mean - rough)
-    return Fit(
-        bend, highest + jnp.log(mean), jnp.where(mean > 0, error, 0), highest, jnp.min(values)
-    )
+    last_terms = jnp.sum(_last_terms(2 * degree()).astype(lower.dtype) * density[None, :], axis=1)
+    error, roughness = jnp.where(mean > 0, error, 0), jnp.sum(jnp.abs(last_terms))
+    return Fit(bend, highest + jnp.log(mean), error, highest, jnp.min(values), roughness)
 
 
 def _through(xs: list[Array], ys: list[Array]) -> tuple[Array, ...]:

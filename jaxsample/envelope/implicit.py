@@ -19,11 +19,14 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsample.core.arguments import Domain
 from jaxsample.core.compiled import canonical, compiled, moves, nan_if, without_gradient
 from jaxsample.core.floats import limits, step
+from jaxsample.core.labels import labelled
 from jaxsample.core.record import Record, is_concrete
 from jaxsample.core.reductions import take
 from jaxsample.core.staging import Staged
-from jaxsample.envelope.hazards import HAZARDS, hazard
+from jaxsample.core.status import first_failure
+from jaxsample.envelope.hazards import HAZARDS, hazard, hazard_of_mean
 from jaxsample.envelope.quantiles import (
+    PANELS,
     Quantiles,
     default_resolution,
     gauss,
@@ -57,10 +60,10 @@ class Motion(Record):
         value = self.logdensity.map(x.ravel()).reshape(x.shape)
         return jnp.exp(value - self.table.log_normalizer)
 
-    def scores(self) -> tuple[Array, Array, Array]:
+    def scores(self, panels: int = 1) -> tuple[Array, Array, Array]:
         """The table's nodes, their weights within a cell, and the score at each."""
         table = self.table
-        x, weights = table.nodes()
+        x, weights = table.nodes(panels)
         # The mass of an atom lies nearer its pole than any float, where the score goes on growing
         # as the logarithm of the distance; its mean follows from the score a little further in.
         atom, here = (table.power > 0) & (table.mass > 0), x[:, 0]
@@ -107,7 +110,7 @@ class Motion(Record):
         return -self.cdf(x) / self.density(x)
 
     def expect(self, fn: Callable[[Array], Any]) -> Any:
-        (x, weights, score), mean = self.scores(), self.table.expect(fn)
+        (x, weights, score), mean = self.scores(PANELS), self.table.expect(fn)
         flows = self.inflows()
         points = jnp.concatenate([x.ravel(), jnp.stack([point for point, _ in flows])])
         inside = (self.table.mass[:, None] * weights[None, :] * score).ravel()
@@ -132,7 +135,7 @@ def attach(
     *args: Any,
 ) -> Any:
     """`value`, with the derivative `rule(motion, *args)`. A `table` is built if none is given."""
-    if is_concrete((logdensity, domain)):
+    if is_concrete((logdensity, domain, args if rule is Motion.expect else ())):
         return value
     return _attach(rule, *canonical((value, logdensity, domain, table, args)))
 
@@ -146,7 +149,12 @@ def attach_to_draws(x: Array, logdensity: Staged, domain: Domain) -> Array:
 def _attach(
     rule: Any, value: Any, logdensity: Staged, domain: Domain, table: Any, args: Any
 ) -> Any:
-    return value
+    return with_label(value, rule.__name__, logdensity)
+
+
+def with_label(value: Any, rule: str, logdensity: Staged) -> Any:
+    """A value whose derivative rests on a density that does not itself appear in the jaxpr."""
+    return labelled(value, f"{rule} of {logdensity.program.label}")
 
 
 def _attach_jvp(rule: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -167,12 +175,23 @@ def _attach_jvp(rule: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
     table, danger = without_gradient(
         "The gradient of a draw", remedy, prepare, logdensity, domain, table
     )
+    if rule is Motion.expect and not table.on_integers:
+        own_moving = tuple(map(moves, tangents[4][0].arrays))
+        if any(own_moving):
+            examine = functools.partial(hazard_of_mean, moving=own_moving)
+            in_fn = without_gradient(
+                "The gradient of a mean", remedy, examine, table, args[0], domain
+            )
+            danger = first_failure(danger, in_fn)
     if is_concrete(danger) and danger != 0 and int(danger) in HAZARDS:
         raise ValueError(HAZARDS[int(danger)])
     own = jax.tree.map(
         lambda t, y: jnp.zeros_like(y) if isinstance(t, SymbolicZero) else t, tangents[0], value
     )
-    change = _change(Motion(table, logdensity, domain, arrays, ends), args, danger, rule=rule)
+    spoiling = [t for t in jax.tree.leaves(tangents[4]) if rule is Motion.expect and moves(t)]
+    change = _change(
+        Motion(table, logdensity, domain, arrays, ends), args, danger, spoiling, rule=rule
+    )
     return _attach(rule, *primals), jax.tree.map(jnp.add, own, change)
 
 
@@ -180,8 +199,8 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
 @compiled
-def _change(motion: Motion, args: Any, danger: Array, *, rule: Any) -> Any:
+def _change(motion: Motion, args: Any, danger: Array, others: list[Array], *, rule: Any) -> Any:
     # The NaN rides on every tangent, since the formula may not even involve the one at fault.
-    tangents = jax.tree.leaves((motion.arrays, motion.ends))
+    tangents = jax.tree.leaves((motion.arrays, motion.ends, others))
     spoilt = sum(nan_if(danger != 0, t).astype(limits().dtype) for t in tangents)
     return jax.tree.map(lambda t: t + spoilt, rule(motion, *args))

@@ -74,7 +74,7 @@ def guess_seed(logdensity: Staged, domain: Domain) -> tuple[Seed, Array]:
     """Three tangents found with no safeguards, and whether they make a good hull."""
     lower, upper = walls(domain)
     forward = "custom_vjp_call" not in logdensity.program.uses
-    smooth = forward and not logdensity.program.uses & {"pure_callback", "io_callback", "ffi_call"}
+    smooth = forward and not logdensity.program.calls_host
 
     def derivatives(x: Array) -> tuple[Array, Array, Array]:
         def first(x: Array) -> Array:

@@ -13,16 +13,20 @@ from jax import Array, lax
 from jaxsample.core.arguments import Domain
 from jaxsample.core.compiled import compiled
 from jaxsample.core.floats import limits
+from jaxsample.core.record import static
 from jaxsample.core.reductions import ascending, take
 from jaxsample.core.rounding import rounding_error
 from jaxsample.core.staging import Staged
 from jaxsample.core.status import Failure, Report, Status
 from jaxsample.core.weights import Fixed, cumulate
 from jaxsample.envelope.cells import Effort, build
-from jaxsample.envelope.fit import curve, degree, fit, shortfall, uncurve
+from jaxsample.envelope.fit import Fit, curve, degree, fit, shortfall, uncurve
+from jaxsample.envelope.rim import WEAKEST_POLE
 from jaxsample.envelope.subdivide import log_volume
 
 _CELL_ROUNDING = 12  # in units of eps
+_CROWDING = 0.5  # times the root of the slots: how far the cells' errors of mass add up
+PANELS = 16  # Gauss rules in each cell, for the mean of a function that the table was not fitted to
 
 
 class Quantiles(Report):
@@ -40,6 +44,8 @@ class Quantiles(Report):
         log_normalizer: The logarithm of the density's integral.
         u_error: An estimate of the largest |F(icdf(u)) - u|.
         certified: Whether it is proved that no mass was missed.
+        fit_error: The part of `u_error` that a larger table would lessen.
+        on_integers: Whether the density is a staircase, with a step at each integer.
     """
 
     lower: Array = dataclasses.field(repr=False)
@@ -53,11 +59,19 @@ class Quantiles(Report):
     log_normalizer: Array
     u_error: Array
     certified: Array
+    fit_error: Array = dataclasses.field(repr=False)
+    on_integers: bool = static(repr=False)
 
     _messages: ClassVar = {
         Status.OUT_OF_TRIALS: "the density has more detail than the table has room for. Narrow "
-        "domain=, ask for a smaller u_resolution=, which makes the table larger, or use js.sample."
+        "domain=, build it outside jit, where the table can grow, or use js.sample."
     }
+
+    def poles(self) -> tuple[Array, Array]:
+        """The cells of the heaviest few poles, and which of them are real and not padding."""
+        mass = jnp.where((self.power > 0) & (self.power < WEAKEST_POLE), self.mass, 0)
+        mass, cells = lax.top_k(mass, 4)
+        return cells, mass > 0
 
     def place(self, cell: Array, v: Any) -> Array:
         """The point with the share `v` of a cell's mass below it."""
@@ -94,7 +108,7 @@ class Quantiles(Report):
         cell = jnp.where(self.mass > 0, jnp.arange(self.mass.size), jnp.argmax(self.mass))
         return self.place(cell[:, None], v[None, :]), jnp.asarray(weights)
 
-    def expect(self, fn: Callable[[Array], Any], panels: int = 16) -> Any:
+    def expect(self, fn: Callable[[Array], Any], panels: int = PANELS) -> Any:
         """The mean of a function of one point."""
         x, weights = self.nodes(panels)
 
@@ -126,14 +140,23 @@ def default_resolution() -> float:
     return 1e-6 if limits().bits == 32 else 1e-10
 
 
+def _roughness(found: Fit, noise: Array) -> Array:
+    """What may be wrong with a cell's mass, beyond rounding; in the units of `found.error`."""
+    return jnp.fmax(found.roughness - noise - 4 * limits().eps, 0)
+
+
 @compiled
 def tabulate(
     logdensity: Staged, domain: Domain, lattice: Staged | None, *, resolution: float, size: int
 ) -> Quantiles:
     """The table of a staged density. `lattice` is as for `build`."""
+    crowding = math.sqrt(size) * _CROWDING
 
     def judge(lower: Array, upper: Array, *bounds: Array) -> Array:
-        share = shortfall(fit(logdensity, lower, upper), *bounds)
+        found = fit(logdensity, lower, upper)
+        # Errors of mass add up over the cells, so each must be the smaller the more there are.
+        rough = _roughness(found, bounds[2]) * jnp.exp(found.highest - bounds[0])
+        share = jnp.fmax(shortfall(found, *bounds), jnp.minimum(crowding * rough, 1))
         share += _CELL_ROUNDING * limits().eps
         # No split can undo the rounding of x itself.
         grain = jnp.exp(log_volume(upper, upper) - log_volume(lower, upper))
@@ -166,7 +189,23 @@ def tabulate(
     within = found.error + _CELL_ROUNDING * limits().eps
     u_error = jnp.max(within * share(found.highest + volume) + coarsest) + limits().eps
     u_error += jnp.sqrt(jnp.sum((mass * noise) ** 2)) / 3
+    if not lattice:  # the density's own rounding of x moves each of its jumps by about a float
+        jumps = jnp.abs(share(jnp.roll(found.log_mean, -1) + grain) - share(found.log_mean + grain))
+        u_error += jnp.sqrt(jnp.nansum(jnp.where(jnp.roll(live & ~is_atom, -1), jumps, 0) ** 2)) / 2
     doubt = shortfall(found, cells.log_hat, cells.log_squeeze, noise) * share(cells.log_mass)
+    # The margins of a search show nothing.
+    doubt = jnp.where(envelope.certified, doubt, found.error * share(found.highest + volume))
+    splits = (cells.lower < cells.upper) & (
+        jnp.floor(cells.lower) < jnp.floor(cells.upper) if lattice else True
+    )
+    rough = jnp.where(splits, _roughness(found, noise) * share(found.highest + volume), 0)
+    excess = jnp.where(splits, jnp.fmax(doubt - 4 * coarsest, 0), 0)
+    # What the nodes missed of each cell's mass moves the CDF in all the cells after it.
+    summed = jnp.sqrt(jnp.sum(rough**2)) + jnp.sum(
+        jnp.where(excess > 2 * resolution, excess, 0)
+    ) / math.sqrt(size)
+    fit_error = summed + jnp.max(excess)
+    u_error = jnp.maximum(u_error, jnp.max(excess)) + summed
     unresolved = (cells.lower < cells.upper) & (doubt > 1e-2 + 8 * coarsest)
     status, point = Failure.of(envelope).or_if(
         jnp.any(unresolved),
@@ -187,5 +226,6 @@ def tabulate(
     failed = jnp.where(status == 0, 0, math.nan).astype(mass.dtype)
     return Quantiles(
         lower, upper, width + failed, tuple(bend), mass, below + failed, above, power,
-        log_normalizer + failed, u_error + failed, envelope.certified, status=status, point=point,
+        log_normalizer + failed, u_error + failed, envelope.certified, fit_error,
+        lattice is not None, status=status, point=point,
     )  # fmt: skip

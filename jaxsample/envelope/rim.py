@@ -26,8 +26,13 @@ from jaxsample.envelope.subdivide import log_volume
 NEGLIGIBLE = 1e-4
 """The largest share of the mass that may lie where the density cannot be evaluated."""
 
+WEAKEST_POLE = 0.98
+"""Where the mass within a distance d goes as a lower power of d than this, there is a pole."""
+
 _PROBES = 32
 _FAR = 1e9
+_POLE_FLOATS = 64  # a pole may be infinite on so many floats
+_FEW_GRAINS = 1000  # times the mass on one float at the peak, which is about `NEGLIGIBLE`
 LEVER = 16.0
 
 
@@ -49,6 +54,18 @@ def kept_range(logdensity: Staged, domain: Domain) -> tuple[Array, Array]:
     inner, outer = jnp.concatenate([upper, lower]), jnp.concatenate([lower, upper])
     ends = _frontier(logdensity, sound, inner, outer, jnp.tile(lower <= upper, 2))
     return ends[:2], ends[2:]
+
+
+def overflow_in_mass(
+    logdensity: Staged, kept: tuple[Array, Array], domain: Domain, log_grain: Array
+) -> Failure:
+    """Fail if `kept_range` ends short of the domain, at an ordinary float where there is mass."""
+    x = jnp.stack([kept[0][0], kept[1][1], kept[1][0], kept[0][1]])
+    beyond = step(x, jnp.array([-1, 1, 1, -1], int) * _POLE_FLOATS)
+    short = (domain[0] < beyond) & (beyond < domain[1]) & (domain[0] < x) & (x < domain[1])
+    ordinary = (jnp.abs(x) < _FAR) & (jnp.abs(x) > 1 / _FAR)
+    heavy = jax.vmap(logdensity)(x) + jnp.log(jnp.abs(x) / 10) > log_grain + math.log(_FEW_GRAINS)
+    return worst(first_failure((short & ordinary & heavy, Status.PRECISION_LOSS)), x)
 
 
 def past_the_rim(lower: Array, upper: Array, values: Array, most: Array) -> tuple[Array, Array]:
@@ -148,7 +165,7 @@ def _settle(
     )
     log_beyond = value + log_distance + log_lacking(power, to_zero | to_infinity)
 
-    pole = lawful & ~to_infinity & (to_zero | (power < 0.98))
+    pole = lawful & ~to_infinity & (to_zero | (power < WEAKEST_POLE))
     endless = (pole | (to_infinity & (lawful | jnp.isinf(beyond)))) & ~(power > 2e-5)
     endless &= value + log_distance >= log_total - 40
     unsure = pole & ~to_zero & (power < 0.03) & (jnp.abs(rough - power) > power / 100)

@@ -27,36 +27,45 @@ class Cells(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """Which cells to keep, how much each is worth splitting (`-inf`: not at all), and notes."""
+    """Which cells to keep, how much each is worth splitting (`-inf`: not at all), and notes.
+
+    With `restart`, all that was measured is dropped, and the first cells are measured again.
+    """
 
     live: Array
     score: Array
     memo: Any
+    restart: Array | None = None
 
 
 def subdivide(
-    measure: Callable[[Array, Array], tuple[Any, Any]],
+    measure: Callable[[Array, Array, Any], tuple[Any, Any]],
     plan: Callable[[Cells, Any, Array, Any], Plan],
     lower: Array,
     upper: Array,
     memo: Any,
     size: int,
     batch: int,
+    most_rounds: int | None = None,
 ) -> tuple[Cells, Any]:
     """Split cells until the plan asks for no more, or room or the budget of rounds runs out.
 
     Args:
-        measure: A batch of cells in; their facts, and news for the plan, out.
+        measure: A batch of cells and the memo in; their facts, and news for the plan, out.
         plan: `plan(cells, news, which news are valid, memo)`.
         lower: The first cells; one with `lower > upper` is left out.
         upper: Their other ends.
         memo: What the plan carries from round to round.
         size: The number of slots.
         batch: The most cells split in a round.
+        most_rounds: A budget, for a function that is costly to measure.
     """
     event, width, first = lower.shape[1:], 2 * batch, lower.shape[0]
     count = lower[0].size
-    facts = jax.eval_shape(measure, *[jax.ShapeDtypeStruct((width, *event), lower.dtype)] * 2)[0]
+    measure = jax.jit(measure)  # traced once, for its shapes and for the loop
+    facts = jax.eval_shape(
+        measure, *[jax.ShapeDtypeStruct((width, *event), lower.dtype)] * 2, memo
+    )[0]
 
     # One row a cell, so that a round is one scatter and one gather.
     def rows(lower: Array, upper: Array, facts: Any) -> Array:
@@ -77,20 +86,23 @@ def subdivide(
 
     def once(state: Any) -> Any:
         table, live, (a, b, slots), memo, rounds = state
-        new, news = measure(a, b)
+        new, news = measure(a, b, memo)
         table = table.at[slots].set(rows(a, b, new), mode="drop")
         live = live.at[slots].set(True, mode="drop")
-        live, score, memo = plan(cells(table, live), news, slots < size, memo)
+        live, score, memo, restart = plan(cells(table, live), news, slots < size, memo)
         score, parents = lax.top_k(_compressed(score), batch)
         free = positions(~live, batch)
         go = jnp.tile((score > -jnp.inf) & (free < size), 2)
         a, b = _halves(cells(take(table, parents), live))
         children = a, b, jnp.where(go, jnp.concatenate([parents, free]), size)
-        if opening > 1:
+        if restart is not None:
+            live, rounds = live & ~restart, jnp.where(restart, -1, rounds)
+        if opening > 1 or restart is not None:
             children = choose(rounds + 1 < opening, starting(rounds + 1), children)
         return table, live, children, memo, rounds + 1
 
     budget = opening + 8 * size // batch + 4 * limits().bits * count
+    budget = min(budget, most_rounds or budget)
     table = jnp.zeros((size, 2 * count + len(facts)), lower.dtype)
     table, live, _, memo, _ = retry(
         lambda s: (s[4] < opening) | ((jnp.min(s[2][2]) < size) & (s[4] < budget)),

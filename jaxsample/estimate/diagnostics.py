@@ -1,7 +1,8 @@
 """Diagnostics that run under `jit`, as defined by Vehtari, Gelman, Simpson, Carpenter and Bürkner.
 
 `x` has axes (chain, draw, ...), or is a pytree of such arrays; a vector is one chain. The result is
-NaN for draws that are constant, hold a NaN, or number fewer than four a chain.
+NaN for draws that are constant, hold a NaN, or number fewer than four a chain. NumPy draws that
+float32 would blur are treated in float64.
 """
 
 import math
@@ -13,10 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxsample.core.arguments import as_arrays, as_real
+from jaxsample.core.arguments import as_arrays
 from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import limits, ordinal, real
+from jaxsample.core.integers import from_nearest_zero
 from jaxsample.estimate.pareto import pareto_k
+from jaxsample.estimate.precision import in_enough_precision
 
 __all__ = ["autocorrelation", "ess", "mcse", "pareto_k", "rhat"]
 
@@ -50,28 +53,32 @@ def mcse(x: Any) -> Any:
 
 def autocorrelation(x: Any) -> Any:
     """Each chain's autocorrelation, by FFT, with lags in place of draws."""
-    return jax.tree.map(lambda leaf: _autocorrelation(as_real(leaf, "x")), as_arrays(x, "x"))
+    return in_enough_precision(lambda: jax.tree.map(_autocorrelation, as_arrays(x, "x")), x, 2)
 
 
 @compiled
 def _autocorrelation(x: Array) -> Array:
     axis = min(x.ndim - 1, 1)
-    x = jnp.moveaxis(x, axis, -1)
+    x = jnp.moveaxis(from_nearest_zero(x)[1], axis, -1)
     x -= x[..., :1]
     covariance = _lagged_products(x / jnp.max(jnp.abs(x), -1, keepdims=True))
     return jnp.moveaxis(covariance / covariance[..., :1], -1, axis)
 
 
 def _for_each(statistic: Callable[[Array], Array], x: Any) -> Any:
-    return jax.tree.map(lambda leaf: _by_column(leaf, fn=statistic), stopped(as_arrays(x, "x")))
+    def compute() -> Any:
+        return jax.tree.map(lambda leaf: _by_column(leaf, fn=statistic), stopped(as_arrays(x, "x")))
+
+    return in_enough_precision(compute, x, 2)
 
 
 @compiled
 def _by_column(x: Array, *, fn: Callable[[Array], Array]) -> Array:
-    x = jnp.atleast_2d(x).astype(real())
+    x = jnp.atleast_2d(x)
     if x.shape[1] < 4 or not x.size:
-        return jnp.full(x.shape[2:], jnp.nan, x.dtype)
+        return jnp.full(x.shape[2:], jnp.nan, real())
     columns = jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0)
+    columns = jax.vmap(from_nearest_zero)(columns)[1]
     varies = jnp.max(columns, (1, 2)) > jnp.min(columns, (1, 2))
     varies &= ~jnp.any(jnp.isnan(columns), (1, 2))
     return jnp.where(varies, jax.vmap(fn)(columns), jnp.nan).reshape(x.shape[2:])

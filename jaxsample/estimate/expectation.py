@@ -12,6 +12,7 @@ from jaxsample.core.floats import real
 from jaxsample.core.staging import Staged, spec_of, stage_function
 from jaxsample.core.status import only_if, raise_if_failed
 from jaxsample.estimate import diagnostics
+from jaxsample.estimate.precision import in_enough_precision
 from jaxsample.estimate.weighted import (
     WeightsReport,
     as_sample,
@@ -62,9 +63,13 @@ def expectation(
     >>> print(f"{estimate.value:.1f} +- {estimate.stderr:.2f}")
     1.0 +- 0.01
     """
-    draws, log_weights = as_sample(draws, log_weights, chains)
-    staged = stage_function(fn, spec_of(draws, drop=2), name="fn")
-    estimate = _estimate(staged, draws, log_weights, self_normalize=self_normalize, chains=chains)
+
+    def compute() -> Estimate:
+        points, weights = as_sample(draws, log_weights, chains, relative=self_normalize)
+        staged = stage_function(fn, spec_of(points, drop=2), name="fn")
+        return _estimate(staged, points, weights, self_normalize=self_normalize, chains=chains)
+
+    estimate = in_enough_precision(compute, draws, 1 + chains, log_weights)
     raise_if_failed(estimate, throw)
     return estimate
 

@@ -197,7 +197,10 @@ def _log_weights(ratio: Ratio, sampler: Staged, x: Any) -> Array:
         # A stand-in keeps the NaN of a point outside from the gradient.
         x = jax.vmap(choose, (0, 0, None))(inside, x, take(x, jnp.argmax(inside)))
     log_weights = jnp.where(inside, ratio.map(x, ratio.log), -jnp.inf)
-    jumps = may_move_a_jump(ratio.target, [True] * len(ratio.target.arrays))
+    jumps = may_move_a_jump(
+        ratio.target,
+        [i not in ratio.target.program.literals for i in range(len(ratio.target.arrays))],
+    )
     movers = sampler, ratio.domain, ratio.target if jumps else None
     return nan_gradient_if(jnp.any(log_weights == -jnp.inf), log_weights, movers)
 

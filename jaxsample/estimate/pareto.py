@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.arguments import as_real
+from jaxsample.core.arguments import as_log_weights
 from jaxsample.core.compiled import compiled, stopped
 
 _FEWEST = 5  # weights in the tail
@@ -23,7 +23,7 @@ def pareto_k(log_weights: Any) -> Array:
 
     It is infinite if there are too few weights to tell, and at most 0 if the largest are all alike.
     """
-    return _pareto_k(stopped(as_real(log_weights, "log_weights")).ravel())
+    return _pareto_k(stopped(as_log_weights(log_weights, "log_weights")).ravel())
 
 
 @compiled

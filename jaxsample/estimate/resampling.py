@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.arguments import as_count, as_key, as_real
+from jaxsample.core.arguments import as_count, as_key, as_log_weights
 from jaxsample.core.bits import Stream, threefry
 from jaxsample.core.blocks import BLOCK
 from jaxsample.core.compiled import compiled, stopped
@@ -56,7 +56,7 @@ def resample(
     >>> js.resample(jax.random.key(0), log_weights, 4, method="systematic").tolist()
     [0, 2, 2, 2]
     """
-    log_weights, n = as_real(log_weights, "log_weights"), as_count(n, "n")
+    log_weights, n = as_log_weights(log_weights, "log_weights"), as_count(n, "n")
     if log_weights.ndim != 1 or not log_weights.size:
         raise ValueError(
             f"log_weights must be a non-empty vector, not of shape {log_weights.shape}"

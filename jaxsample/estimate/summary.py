@@ -11,12 +11,14 @@ from jax import Array, lax
 
 from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import is_float, limits, real
+from jaxsample.core.integers import from_nearest_zero
 from jaxsample.core.record import by_site, is_concrete, static
 from jaxsample.core.reductions import take
 from jaxsample.core.status import only_if, raise_if_failed
 from jaxsample.core.weights import cumulate
 from jaxsample.estimate import diagnostics
 from jaxsample.estimate.expectation import by_column, mean_and_error
+from jaxsample.estimate.precision import in_enough_precision
 from jaxsample.estimate.weighted import WeightsReport, as_sample, effective_size, status_of_weights
 
 _COLUMNS = ("mean", "sd", "median", "mode", "lower", "upper", "stderr", "ess", "rhat")
@@ -106,6 +108,8 @@ def summary(
 ) -> Summary:
     """Summarise each scalar of some draws. The result prints as a table.
 
+    Draws that float32 would blur, such as NumPy's `59000 + 1e-4 * z`, are summarised in float64.
+
     Args:
         draws: An array, or a pytree of sites, with the draws along the first axis.
         log_weights: One for each draw.
@@ -119,10 +123,14 @@ def summary(
     """
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1; got {prob}")
-    draws, log_weights = stopped(as_sample(draws, log_weights, chains))
-    if not all(np.prod(x.shape[:2]) for x in jax.tree.leaves(draws)):
-        raise ValueError("draws must hold at least one draw")
-    table = _summary(draws, log_weights, chains=chains, prob=float(prob))
+
+    def compute() -> Summary:
+        sample = stopped(as_sample(draws, log_weights, chains))
+        if not all(np.prod(x.shape[:2]) for x in jax.tree.leaves(sample[0])):
+            raise ValueError("draws must hold at least one draw")
+        return _summary(*sample, chains=chains, prob=float(prob))
+
+    table = in_enough_precision(compute, draws, 1 + chains, log_weights)
     raise_if_failed(table, throw)
     return table
 
@@ -136,7 +144,7 @@ def _summary(draws: Any, log_weights: Array | None, *, chains: bool, prob: float
     weights = jnp.exp(log_weights - jnp.max(log_weights)).ravel()
 
     def one(column: Array) -> Any:
-        x = column.astype(real())
+        origin, x = from_nearest_zero(column)
         mean, stderr = mean_and_error(x, log_weights, True, chains)
         distance = jnp.where(weights > 0, x.ravel() - mean, 0)
         unit = jnp.maximum(jnp.max(jnp.abs(distance)), limits().tiny)
@@ -154,6 +162,7 @@ def _summary(draws: Any, log_weights: Array | None, *, chains: bool, prob: float
         ess, rhat = (
             (diagnostics.ess(x) * size / x.size, diagnostics.rhat(x)) if chains else (size, size)
         )
+        mean, median, mode, lower, upper = (origin + a for a in (mean, median, mode, lower, upper))
         found = mean, sd, median, mode, lower, upper, stderr, ess, rhat
         return only_if((status == 0) & ~jnp.isnan(mean), found)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.arguments import as_arrays, as_real
+from jaxsample.core.arguments import as_arrays, as_log_weights, as_real
 from jaxsample.core.floats import limits
 from jaxsample.core.status import Report, Status, first_failure
 
@@ -59,13 +59,13 @@ def scaled_products(log_weights: Array, values: Array) -> tuple[Array, Array]:
     return values * jnp.exp(jnp.minimum(log_weights - log_unit, most)), jnp.exp(log_unit)
 
 
-def as_sample(draws: Any, log_weights: Any, chains: bool) -> tuple[Any, Any]:
+def as_sample(draws: Any, log_weights: Any, chains: bool, relative: bool = True) -> tuple[Any, Any]:
     """Draws and their log-weights, or `None`, each with the leading axes (chain, draw)."""
     draws = as_arrays(draws, "draws")
     leaves = jax.tree.leaves(draws)
     axes = 2 if chains and all(x.ndim > 1 for x in leaves) else 1
     if log_weights is not None:
-        log_weights = as_real(log_weights, "log_weights")
+        log_weights = (as_log_weights if relative else as_real)(log_weights, "log_weights")
         if log_weights.ndim == 2 and not chains:
             raise ValueError("log_weights must be a vector, unless chains=True")
     shapes = {x.shape[:axes] for x in leaves} | {

@@ -15,12 +15,23 @@ from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import real
 from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
-from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
+from jaxsample.core.status import (
+    Failure,
+    Report,
+    Status,
+    first_failure,
+    only_if,
+    raise_if_failed,
+    worst,
+)
 from jaxsample.envelope import pieces
+from jaxsample.envelope.fingerprint import on_its_domain
 from jaxsample.envelope.hull import REFINEMENTS, Hull, refine
 from jaxsample.envelope.implicit import attach_to_draws
 from jaxsample.envelope.lean import MAX_TRIALS, draw_one
-from jaxsample.envelope.tangents import find_seed
+from jaxsample.envelope.tangents import find_seed, negligible_drop, tangent, walls
+
+_SLOPE_SLACK = 1e-3  # relative; the same slope from another kernel differs by its rounding
 
 
 class ArsInfo(Report):
@@ -43,6 +54,12 @@ class ArsInfo(Report):
         "logarithms so that it cannot underflow.",
         Status.NAN_DENSITY: "the log-density or its slope is NaN{at}. If that is outside the "
         "support, declare the support with domain=(lower, upper); if not, check the parameters.",
+        Status.NOT_LOG_CONCAVE: "the log-density is not concave{at}, or overflows there. js.sample "
+        "takes any density; but first check that the function returns its logarithm, with the "
+        "right sign.",
+        Status.NOT_INTEGRABLE: "the log-density overflows or does not fall off{at}. Check that the "
+        "function returns the logarithm of the density, with the right sign, and stays in log "
+        "space; or narrow domain=.",
         Status.BAD_PARAMETER: "domain is empty, or a point of init lies outside it.",
         Status.OUT_OF_TRIALS: "the hull rejected every trial, so the log-density is not concave or "
         "its derivative is wrong. js.sample takes any density.",
@@ -88,6 +105,7 @@ def ars(
     >>> print(f"{draws.mean():.1f}", info.evaluations < 2000)
     3.0 True
     """
+    given = None if domain is WHOLE_LINE else domain
     key, shape, domain = as_key(key), as_shape(shape), as_domain(domain, scalar=True)
     if init is not None:
         init = as_real(init, "init").ravel()
@@ -97,7 +115,7 @@ def ars(
         raise TypeError(f"envelope must be info.envelope of an earlier js.ars; got {envelope!r}")
     staged = stage_scalar(logdensity, spec())
     domain = domain if envelope is None else envelope.domain
-    hull = envelope and envelope.replace(domain=None)
+    hull = envelope and on_its_domain(envelope, given).replace(domain=None)
     draws, info = _ars(key, *stopped((staged, domain, init, hull)), shape=shape)
     raise_if_failed(info, throw)
     info = info.replace(envelope=info.envelope.replace(domain=domain))
@@ -123,7 +141,7 @@ def _ars(
             seed, failure, evaluations = find_seed(logdensity, domain, init)
             hull = Hull.of(seed, failure)
         else:
-            hull, evaluations = _confirmed(logdensity, hull), jnp.int32(3)
+            hull, evaluations = _confirmed(logdensity, hull, domain), jnp.int32(hull.size + 2)
         wanted = 3 if not shape else 16 if size < pieces.BULK else 64 if size < 2**15 else 128
         if hull.size < wanted:
             hull, evaluations = refine(logdensity, hull, wanted), evaluations + REFINEMENTS * wanted
@@ -142,9 +160,18 @@ def _ars(
     )
 
 
-def _confirmed(logdensity: Staged, hull: Hull) -> Hull:
-    """The hull, failed if the density no longer passes through three of its points."""
-    x, value, _ = (a[jnp.array([0, hull.size // 2, hull.size - 1])] for a in hull.tangents)
-    moved = pieces.recognise(logdensity, x, value)
-    status, point = Failure.of(hull).or_else(*moved)
+def _confirmed(logdensity: Staged, hull: Hull, domain: Domain) -> Hull:
+    """The hull, failed unless the density has its tangents, and no mass beyond its walls.
+
+    For a concave density that is all that the hat and the squeeze rest on.
+    """
+    old, ends = hull.tangents, jnp.stack([hull.lower, hull.upper])
+    failure = Failure.of(hull).or_else(*pieces.recognise(logdensity, old.x, old.value))
+    now = logdensity.map(jnp.concatenate([old.x, ends]), lambda x: tangent(logdensity, x))
+    slack = _SLOPE_SLACK * (jnp.abs(old.slope) + jnp.median(jnp.abs(old.slope)))
+    turned = ~(jnp.abs(now.slope[:-2] - old.slope) <= slack)
+    inner = (ends != jnp.stack(walls(domain))) & jnp.isfinite(ends)
+    leaks = inner & (now.value[-2:] > jnp.max(old.value) - negligible_drop() / 2)
+    wrong = first_failure((jnp.concatenate([turned, leaks]), Status.BOUND_VIOLATED))
+    status, point = failure.or_else(*worst(wrong, now.x))
     return hull.replace(status=status, point=point)

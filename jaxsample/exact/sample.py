@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,10 +21,12 @@ from jaxsample.core.arguments import (
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.record import is_concrete
+from jaxsample.core.retry import rarely
 from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
 from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
 from jaxsample.envelope import pieces
 from jaxsample.envelope.cells import Effort, Envelope, build, warn_if_uncertified
+from jaxsample.envelope.fingerprint import fingerprint, on_its_domain
 from jaxsample.envelope.implicit import attach_to_draws
 
 
@@ -77,7 +80,8 @@ def sample(
         shape: The shape of the batch of draws.
         domain: `(lower, upper)`, ends excluded: scalars, or vectors for a finite box. By default
             the whole line.
-        envelope: From `build_envelope` for the same density, to skip the set-up.
+        envelope: From `build_envelope` for the same density, to skip the set-up. If the density is
+            written otherwise or has other data, the envelope is refused or built anew.
         max_trials: The budget of each draw. By default it gives up below an acceptance of about
             1e-3 for many draws, and 1e-5 for a few.
         throw: Whether a failure raises, where it can. Otherwise the draws are NaN.
@@ -98,8 +102,11 @@ def sample(
     if envelope is None:
         staged, domain = prepare(logdensity, domain)
     else:
-        _check_envelope(envelope, domain)
+        if not isinstance(envelope, Envelope):
+            raise TypeError(f"envelope must come from js.build_envelope; got {envelope!r}")
+        envelope = on_its_domain(envelope, domain)
         staged, domain = stage_scalar(logdensity, spec(envelope.domain[0].shape)), envelope.domain
+        envelope = _for_density(*stopped((envelope, staged)))
     if max_trials is None:
         size = math.prod(shape)
         max_trials = 2**20 if size < pieces.BULK else 2**14 if size < 10**5 else 2**10
@@ -155,17 +162,36 @@ def prepare(logdensity: LogDensity, domain: Any) -> tuple[Staged, Domain]:
     return staged, domain
 
 
-def _check_envelope(envelope: Any, domain: Any) -> None:
-    if not isinstance(envelope, Envelope):
-        raise TypeError(f"envelope must come from js.build_envelope; got {envelope!r}")
-    both = None if domain is None else (as_domain(domain), envelope.domain)
-    if both and is_concrete(both) and not np.array_equal(*both):
-        raise ValueError(f"domain {domain} is not the one that the envelope was built on")
+def _for_density(envelope: Envelope, logdensity: Staged) -> Envelope:
+    """The envelope if it is this density's own, and otherwise a new one of its size."""
+    if envelope.fingerprint is None or logdensity.program.calls_host:
+        return _rebuilt(envelope, logdensity)
+    if not is_concrete((envelope.fingerprint, logdensity)):
+        return _rebuilt_unless_its_own(envelope, logdensity)
+    with jax.ensure_compile_time_eval():
+        own = np.array_equal(fingerprint(logdensity), envelope.fingerprint)
+    return envelope if own else _rebuilt(envelope, logdensity)
+
+
+@compiled
+def _rebuilt(envelope: Envelope, logdensity: Staged) -> Envelope:
+    """It keeps the old witness, so that a density that is plainly another is still refused."""
+    new = build(logdensity, as_domain(envelope.domain), Effort.of(envelope))
+    status, point = Failure.of(envelope).or_else(new.status, new.point)
+    return new.replace(
+        witness=envelope.witness, fingerprint=envelope.fingerprint, status=status, point=point
+    )
+
+
+@compiled
+def _rebuilt_unless_its_own(envelope: Envelope, logdensity: Staged) -> Envelope:
+    other = jnp.any(fingerprint(logdensity) != envelope.fingerprint)
+    return rarely(other, lambda old: _rebuilt(old, logdensity), envelope, share=16)
 
 
 @compiled
 def _build(logdensity: Staged, domain: Domain, *, effort: Effort) -> Envelope:
-    return build(logdensity, domain, effort)
+    return build(logdensity, domain, effort).replace(fingerprint=fingerprint(logdensity))
 
 
 @compiled

@@ -8,20 +8,30 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, biject_to, constraints, transforms
 
+from jaxsample.core.compiled import stopped
 from jaxsample.core.foreign import support_of
-from jaxsample.core.proposal import point_of
+from jaxsample.core.integers import is_integer
+from jaxsample.core.proposal import is_discrete, point_of
 from jaxsample.core.record import is_concrete
+from jaxsample.dist.cdf import Inverted
+from jaxsample.dist.discrete import Weighted
+from jaxsample.dist.mixtures import Mixture
+from jaxsample.dist.moments import moments
+from jaxsample.dist.transformation import Transformed
+
+_MOST_CHOICES = 2**20
 
 
 class AsNumPyro(Distribution):
     """A jaxsample distribution."""
 
     pytree_data_fields = ("dist",)
+    pytree_aux_fields = ("_choices",)
 
     def __init__(
         self, dist: Any, batch_shape: tuple[int, ...], event_shape: tuple[int, ...]
     ) -> None:
-        self.dist = dist
+        self.dist, self._choices = dist, None if event_shape else _choices(dist)
         super().__init__(batch_shape, event_shape, validate_args=False)
 
     @constraints.dependent_property
@@ -39,7 +49,34 @@ class AsNumPyro(Distribution):
         )
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.dist.sample(key, sample_shape)
+        if self.has_rsample:
+            return self.dist.sample(key, sample_shape)
+        # The score function carries the gradient, except that of a value that is drawn by weight.
+        if isinstance(self.dist, Weighted):
+            return stopped(self.dist).replace(values=self.dist.values).sample(key, sample_shape)
+        return stopped(self.dist.sample(key, sample_shape))
+
+    @property
+    def has_rsample(self) -> bool:
+        return _is_pathwise(self.dist)
+
+    @property
+    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+        return self._choices is not None
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        if self._choices is None:
+            raise NotImplementedError("only a finite set of integers from 0 up can be enumerated")
+        values = jnp.arange(self._choices).reshape(-1, *[1] * len(self.batch_shape))
+        return jnp.broadcast_to(values, (self._choices, *self.batch_shape)) if expand else values
+
+    @property
+    def mean(self) -> Array:
+        return moments(self.dist).mean
+
+    @property
+    def variance(self) -> Array:
+        return moments(self.dist).variance
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         return self.dist.log_prob(value)
@@ -49,6 +86,23 @@ class AsNumPyro(Distribution):
 
     def icdf(self, q: Any) -> Array:
         return self.dist.icdf(q)
+
+
+def _is_pathwise(dist: Any) -> bool:
+    if isinstance(dist, Transformed):
+        return _is_pathwise(dist.base)
+    jumps = isinstance(dist, Mixture | Inverted) or is_discrete(dist)
+    return not jumps and getattr(dist, "has_rsample", True)
+
+
+def _choices(dist: Any) -> int | None:
+    """NumPyro takes the values that it enumerates to be 0, 1, ..., so it is given those."""
+    if not is_integer(point_of(dist)):
+        return None
+    ends = getattr(dist, "ends", getattr(dist, "support", None))
+    if not isinstance(ends, tuple) or not is_concrete(ends):
+        return None
+    return int(ends[1]) + 1 if 0 <= np.min(ends) <= np.max(ends) < _MOST_CHOICES else None
 
 
 def _constraint(lower: Any, upper: Any, whole: bool) -> Any:

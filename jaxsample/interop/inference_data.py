@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsample.chains.running import ChainInfo
-from jaxsample.core.arguments import as_arrays
+from jaxsample.core.arguments import is_list_of_numbers
 from jaxsample.core.optional import require
 from jaxsample.core.record import by_site
 from jaxsample.core.status import raise_if_failed
@@ -37,9 +37,8 @@ def to_arviz(draws: Any, info: Any = None, *, chains: bool | None = None) -> Any
         warnings.warn(
             "ArviZ ignores the weights of these draws: resample them first.", stacklevel=2
         )
-    groups = {"posterior": by_site(as_arrays(draws, "draws"))} | (
-        {"sample_stats": stats} if stats else {}
-    )
+    sites = jax.tree.map(np.asarray, draws, is_leaf=is_list_of_numbers)
+    groups = {"posterior": by_site(sites)} | ({"sample_stats": stats} if stats else {})
     groups = jax.tree.map(lambda x: np.asarray(x) if chains else np.asarray(x)[None], groups)
     return (
         arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

@@ -71,14 +71,15 @@ class Interval:
         other = Interval.of(other)
         if other.is_point:
             return _signed(self.rising(lambda x: x / other.lo), other.lo)
-        divisors = jnp.where(other.lo == 0, 0, other.lo), other.hi  # -0 would flip an infinity
         dividends = (self.lo,) if self.is_point else (self.lo, self.hi)
-        quotients = spanning(*(a / b for a in dividends for b in divisors))
-        return quotients.unknown_if((other.lo < 0) & (other.hi >= 0))
+        quotients = spanning(*(a / b for a in dividends for b in (other.lo, other.hi)))
+        # A divisor of -0 flips an infinity, and 0 / 0 may lie between the corners.
+        from_zero = (other.lo == 0) & (jnp.signbit(other.lo) | ((self.lo < 0) & (self.hi > 0)))
+        return quotients.unknown_if(((other.lo < 0) & (other.hi >= 0)) | from_zero)
 
     def __abs__(self) -> "Interval":
         least = jnp.maximum(jnp.maximum(self.lo, -self.hi), 0)
-        return Interval(least, jnp.maximum(-self.lo, self.hi))
+        return Interval(jnp.abs(least), jnp.abs(jnp.maximum(-self.lo, self.hi)))  # never -0
 
 
 def _signed(image: Interval, factor: Any) -> Interval:
@@ -128,7 +129,9 @@ def power(x: Interval, y: Interval) -> Interval:
     return spanning(*corners, jnp.where(straddles, at_zero, corners[0])).unknown_if(pole)
 
 
-def _wave(x: Interval, fn: Callable[[Any], Any], slope: Callable[[Any], Any], half_period: float = 3) -> Interval:
+def _wave(
+    x: Interval, fn: Callable[[Any], Any], slope: Callable[[Any], Any], half_period: float = 3
+) -> Interval:
     # Under half a period holds at most one turning point, which the slopes at the ends reveal.
     # That needs no reduction of the argument, and so is right however large it is.
     ends, first, last = spanning(fn(x.lo), fn(x.hi)), slope(x.lo), slope(x.hi)
@@ -157,5 +160,3 @@ def cospi(x: Interval) -> Interval:
 def tan(x: Interval) -> Interval:
     image = x.rising(jnp.tan)
     return image.unknown_if((x.hi - x.lo >= 3) | (image.lo > image.hi))
-
-

@@ -45,7 +45,12 @@ def _extreme(node: Node, x: Jet) -> Jet:
     reach = value.rising(lambda v: jnp.expand_dims(v, axes))
     out = x.value.hi < reach.lo if node.name == "reduce_max" else x.value.lo > reach.hi
     slope = ia.where(out, Interval(jnp.inf, -jnp.inf), x.slope)
-    return Jet(value, Interval(jnp.min(slope.lo, axes, initial=jnp.inf), jnp.max(slope.hi, axes, initial=-jnp.inf)))
+    return Jet(
+        value,
+        Interval(
+            jnp.min(slope.lo, axes, initial=jnp.inf), jnp.max(slope.hi, axes, initial=-jnp.inf)
+        ),
+    )
 
 
 def _product(node: Node, x: Jet) -> Jet:
@@ -113,7 +118,15 @@ ARRAYS: dict[str, Rule] = {
     **dict.fromkeys(
         (
             *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "pad", "tile"),
-            *("concatenate", "stack", "unstack", "split", "reduce_sum", "cumsum", "reduce_window_sum"),
+            *(
+                "concatenate",
+                "stack",
+                "unstack",
+                "split",
+                "reduce_sum",
+                "cumsum",
+                "reduce_window_sum",
+            ),
         ),
         linear,
     ),
@@ -130,4 +143,3 @@ ARRAYS: dict[str, Rule] = {
     "custom_linear_solve": _solve,
     "logsumexp": _logsumexp,
 }
-

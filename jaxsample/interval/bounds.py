@@ -15,6 +15,9 @@ from jax import Array
 from jaxsample.core.floats import limits
 from jaxsample.interval.jet import Jet
 
+_GRACE = 0.02  # a contradiction up to this, in the logarithm, may be a special function's own error
+_ORDINARY = 1e9  # beyond this size or its reciprocal, overflow makes kernels disagree
+
 
 class Bounds(NamedTuple):
     """Bounds, never NaN, and two evaluated points: where the top and the bottom may be."""
@@ -25,12 +28,20 @@ class Bounds(NamedTuple):
     values: Array
     errors: Array
     steepness: Array  # the most that the function can change along each axis
+    refuted: Array  # the highest value or bound that a true value contradicts; `-inf` if none does
 
 
 def tighten(
-    jet: Jet, lower: Array, upper: Array, evaluate: Callable[[Array], tuple[Array, Array]]
+    jet: Jet,
+    lower: Array,
+    upper: Array,
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    fn: Callable[[Array], Array] | None = None,
 ) -> Bounds:
-    """`jet` encloses the function on the cell; `evaluate` gives a value and its rounding error."""
+    """`jet` encloses the function on the cell; `evaluate` gives a value and its rounding error.
+
+    Both are read off a jaxpr. The bounds are checked against `fn`, the function itself.
+    """
     slope = jet.full_slope()
     least, most = slope.lo, slope.hi
     turns = (least < 0) & (most > 0) & jnp.isfinite(most - least)
@@ -59,9 +70,22 @@ def tighten(
     hi, lo = padded(jet.value.hi, 1), padded(jet.value.lo, -1)
     hi = jnp.where(smooth & (centred_hi < hi), centred_hi, hi)
     lo = jnp.where(smooth & (centred_lo > lo), centred_lo, lo)
+    refuted = _refuted(lo, hi, values if fn is None else jax.vmap(fn)(points), points, errors)
     # One float is its own bound. And a slope that underflowed must not hide a value that was seen.
     single = jnp.all(lower == upper)
     hi = jnp.fmax(jnp.where(single, -jnp.inf, hi), jnp.fmax(values[0], values[1]))
     lo = jnp.minimum(jnp.where(single, jnp.inf, lo), jnp.min(values))
     steepness = jnp.maximum(-least, most) * (upper - lower)[0]
-    return Bounds(jnp.where(jnp.isnan(lo), -jnp.inf, lo), hi, points, values, errors, steepness)
+    return Bounds(
+        jnp.where(jnp.isnan(lo), -jnp.inf, lo), hi, points, values, errors, steepness, refuted
+    )
+
+
+def _refuted(lo: Array, hi: Array, values: Array, points: Array, errors: Array) -> Array:
+    sizes = jnp.abs(points).reshape(len(values), -1)
+    ordinary = jnp.all((sizes < _ORDINARY) & (sizes > 1 / _ORDINARY)) & jnp.all(
+        jnp.isfinite(values)
+    )
+    slack = _GRACE + 16 * jnp.max(errors) + 16 * limits().eps * jnp.abs(values)
+    wrong = ordinary & ((values > hi + slack) | (values < lo - slack))
+    return jnp.max(jnp.where(wrong, jnp.maximum(values, lo), -jnp.inf))

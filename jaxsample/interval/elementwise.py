@@ -12,7 +12,18 @@ from jaxsample.core.graph import Node
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.jet import Jet, chain, stepwise
-from jaxsample.interval.rules import ONE, Rule, anything, at_corners, by_entry, falling, is_one_value, monotone, rising, shaped
+from jaxsample.interval.rules import (
+    ONE,
+    Rule,
+    anything,
+    at_corners,
+    by_entry,
+    falling,
+    is_one_value,
+    monotone,
+    rising,
+    shaped,
+)
 
 
 def _sign(x: Interval) -> Interval:
@@ -224,7 +235,9 @@ ELEMENTWISE: dict[str, Rule] = {
     "ne": lambda node, a, b: Jet(_equal(node, a, b).value.falling(jnp.logical_not)),
     "and": _logic,
     "or": _logic,
-    **dict.fromkeys(("xor", "shift_left", "shift_right_logical", "shift_right_arithmetic"), by_entry),
+    **dict.fromkeys(
+        ("xor", "shift_left", "shift_right_logical", "shift_right_arithmetic"), by_entry
+    ),
     "not": falling(None),
     "is_finite": _is_finite,
     "select_n": lambda _, index, *cases: select(index.value, *cases),

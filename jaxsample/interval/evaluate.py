@@ -202,4 +202,11 @@ def _scan(node: Node, *inputs: Jet) -> list[Jet]:
 
 
 ENTRYWISE_RULES: dict[str, Rule] = {**ELEMENTWISE, **SPECIAL}
-RULES: dict[str, Rule] = {**ENTRYWISE_RULES, **ARRAYS, **LOOKUPS, **ORDERING, "cond": _cond, "scan": _scan}
+RULES: dict[str, Rule] = {
+    **ENTRYWISE_RULES,
+    **ARRAYS,
+    **LOOKUPS,
+    **ORDERING,
+    "cond": _cond,
+    "scan": _scan,
+}

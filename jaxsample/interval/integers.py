@@ -28,7 +28,10 @@ def _as_floats(x: Jet) -> Jet:
 
 def _fits(node: Node, reach: Interval, inputs: list[Jet]) -> Any:
     size = functools.reduce(jnp.maximum, (abs(x).hi for x in (reach, *(x.value for x in inputs))))
-    slack, limits = jnp.where(size < _EXACT_BELOW, 0, _MARGIN * size), jnp.iinfo(node.outputs[0].aval.dtype)
+    slack, limits = (
+        jnp.where(size < _EXACT_BELOW, 0, _MARGIN * size),
+        jnp.iinfo(node.outputs[0].aval.dtype),
+    )
     return (reach.lo - slack >= float(limits.min)) & (reach.hi + slack <= float(limits.max))
 
 
@@ -70,7 +73,9 @@ def _sum_of_products(a: Any, b: Any) -> Any:
 
 
 INTEGERS: dict[str, Rule] = {
-    **dict.fromkeys(("add", "add_any", "sub", "neg", "mul", "div", "abs", "square", "integer_pow"), _arithmetic),
+    **dict.fromkeys(
+        ("add", "add_any", "sub", "neg", "mul", "div", "abs", "square", "integer_pow"), _arithmetic
+    ),
     "rem": _remainder,
     "pow": by_entry,
     **dict.fromkeys(("reduce_sum", "cumsum", "reduce_window_sum"), _accumulating(jnp.sum)),

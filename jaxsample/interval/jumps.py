@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxsample.core.floats import is_float
-from jaxsample.core.graph import Graph, Node, Value, Unreadable, flatten
+from jaxsample.core.graph import Graph, Node, Unreadable, Value, flatten
 from jaxsample.core.library import is_logsumexp
 from jaxsample.core.staging import Staged
 

@@ -33,8 +33,14 @@ def _look_up(node: Node, table: Jet, *indices: Jet) -> Any:
         offsets = node.params["dimension_numbers"].offset_dims
         return jnp.expand_dims(index.sum(-1, dtype=index.dtype), offsets)
 
-    if jnp.ndim(table.value.lo) == 1 and tuple(node.params["slice_sizes"]) == (1,) and table.is_float:
-        start, stop = (for_each_result(jnp.asarray(end)) for end in (indices[0].value.lo, indices[0].value.hi))
+    if (
+        jnp.ndim(table.value.lo) == 1
+        and tuple(node.params["slice_sizes"]) == (1,)
+        and table.is_float
+    ):
+        start, stop = (
+            for_each_result(jnp.asarray(end)) for end in (indices[0].value.lo, indices[0].value.hi)
+        )
         between = _range(table.value, start, stop)
     else:
         between = Interval(jnp.min(table.value.lo), jnp.max(table.value.hi))
@@ -52,7 +58,10 @@ def _spread(index: Jet) -> Array:
 def _range(table: Interval, first: Array, last: Array) -> Interval:
     """Of the entries of a vector from `first` to `last`, each moved inside it."""
     size = len(table.lo)
-    first, last = (jnp.where(i < 0, 0, jnp.where(i.astype(float) < size, i.astype(jnp.int32), size - 1)) for i in (first, last))
+    first, last = (
+        jnp.where(i < 0, 0, jnp.where(i.astype(float) < size, i.astype(jnp.int32), size - 1))
+        for i in (first, last)
+    )
     if size <= _SCANNED_UP_TO:
         index = lax.iota(jnp.int32, size)
         inside = (first[..., None] <= index) & (index <= last[..., None])
@@ -82,13 +91,17 @@ def _interp(node: Node, x: Jet, *rest: Jet) -> Jet:
 
     lo, hi = jnp.asarray(x.value.lo), jnp.asarray(x.value.hi)
     method = "compare_all" if knots.size <= _SCANNED_UP_TO else "scan"
-    first, stop = (jnp.searchsorted(knots, v, side, method=method) for v, side in ((lo, "left"), (hi, "right")))
+    first, stop = (
+        jnp.searchsorted(knots, v, side, method=method) for v, side in ((lo, "left"), (hi, "right"))
+    )
     at_lo, slope = jax.jvp(line, (lo,), (jnp.ones_like(lo),))
     ends, kinked = ia.spanning(at_lo, line(hi)), first < stop
     value = ia.where(kinked, ia.hull(ends, _range(Interval.of(heights), first, stop - 1)), ends)
     # Knots out of order make no broken line. Beside an infinite height it may be NaN.
     unknown = x.value.may_be_nan() | ~jnp.all(knots[:-1] <= knots[1:])
-    return Jet(value.unknown_if(unknown), x.slope and (x.slope * slope).unknown_if(kinked | unknown))
+    return Jet(
+        value.unknown_if(unknown), x.slope and (x.slope * slope).unknown_if(kinked | unknown)
+    )
 
 
 def _searchsorted(node: Node, table: Jet, x: Jet) -> Jet:
@@ -96,7 +109,9 @@ def _searchsorted(node: Node, table: Jet, x: Jet) -> Jet:
     if not x.is_float:
         return monotone(node, table, x)
     unknown = x.value.may_be_nan()
-    query = Interval(jnp.where(unknown, -jnp.inf, x.value.lo), jnp.where(unknown, jnp.nan, x.value.hi))
+    query = Interval(
+        jnp.where(unknown, -jnp.inf, x.value.lo), jnp.where(unknown, jnp.nan, x.value.hi)
+    )
     return monotone(node, table, Jet(query))
 
 

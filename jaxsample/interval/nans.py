@@ -17,7 +17,15 @@ from jaxsample.interval.jet import Jet
 from jaxsample.interval.rules import is_one_value
 
 # What each test gives if an input is NaN.
-_TESTS = {"eq": False, "ne": True, "lt": False, "le": False, "gt": False, "ge": False, "is_finite": False}
+_TESTS = {
+    "eq": False,
+    "ne": True,
+    "lt": False,
+    "le": False,
+    "gt": False,
+    "ge": False,
+    "is_finite": False,
+}
 _COPIES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "tile"}
 _COPIES |= {"concatenate", "stack", "unstack", "split"}
 _REDUCTIONS = {"reduce_sum", "reduce_prod"}
@@ -84,7 +92,9 @@ def _nans(node: Node, inputs: list[Jet], masks: list[Array], out: Jet) -> list[A
     if node.name in _REDUCTIONS:
         return [jnp.any(masks[0], node.params["axes"])]
     if node.name == "select_n":
-        first, last = (jnp.asarray(end).astype(int) for end in (inputs[0].value.lo, inputs[0].value.hi))
+        first, last = (
+            jnp.asarray(end).astype(int) for end in (inputs[0].value.lo, inputs[0].value.hi)
+        )
         cases = (nan | (i < first) | (i > last) for i, nan in enumerate(masks[1:]))
         return [functools.reduce(jnp.logical_and, cases)]
     if node.name not in _SPREADING or node.params.get("y") == 0:

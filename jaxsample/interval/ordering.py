@@ -22,7 +22,12 @@ def _arg_extreme(node: Node, x: Jet) -> Jet:
     may_win = ahead | ((hopeful == mark) & (index <= leader))
     may_win |= jnp.any(lo != lo, axis, keepdims=True) | jnp.any(hi != hi, axis, keepdims=True)
     last = lo.shape[axis] - 1
-    return Jet(Interval(jnp.min(jnp.where(may_win, index, last), axis), jnp.max(jnp.where(may_win, index, 0), axis)))
+    return Jet(
+        Interval(
+            jnp.min(jnp.where(may_win, index, last), axis),
+            jnp.max(jnp.where(may_win, index, 0), axis),
+        )
+    )
 
 
 def _sort(node: Node, keys: Jet, *others: Jet) -> list[Jet]:
@@ -52,8 +57,15 @@ def _sort(node: Node, keys: Jet, *others: Jet) -> list[Jet]:
         return ia.where(settled, x.rising(in_order), whole)
 
     values = Interval(jnp.sort(lo, axis), jnp.sort(hi, axis))
-    first = Jet(values.unknown_if(nan), carried(keys.full_slope()).unknown_if(nan)) if keys.is_float else Jet(values)
-    rest = (Jet(carried(x.value), carried(x.full_slope()).unknown_if(~settled) if x.is_float else None) for x in others)
+    first = (
+        Jet(values.unknown_if(nan), carried(keys.full_slope()).unknown_if(nan))
+        if keys.is_float
+        else Jet(values)
+    )
+    rest = (
+        Jet(carried(x.value), carried(x.full_slope()).unknown_if(~settled) if x.is_float else None)
+        for x in others
+    )
     return [first, *rest]
 
 

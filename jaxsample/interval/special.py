@@ -13,7 +13,15 @@ from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.elementwise import select
 from jaxsample.interval.jet import Jet, chain, stepwise
-from jaxsample.interval.rules import Rule, at_corners, falling, is_one_value, monotone, rising, shaped
+from jaxsample.interval.rules import (
+    Rule,
+    at_corners,
+    falling,
+    is_one_value,
+    monotone,
+    rising,
+    shaped,
+)
 
 _ERF, _NORMAL = 2 / math.sqrt(math.pi), 1 / math.sqrt(2 * math.pi)
 _I1E_PEAK_AT, _I1E_PEAK = 1.5451272579925421, 0.219091974950531
@@ -83,7 +91,9 @@ def _gamma(node: Node, x: Jet) -> Jet:
 def _polygamma(node: Node, order: Jet, x: Jet) -> Jet:
     """Monotone to the right of its poles."""
     unknown = ~is_one_value(order) | ~(x.value.lo > 0)
-    value, slope = (at_corners(node, m, x).unknown_if(unknown) for m in (order, order + Jet.of(1.0)))
+    value, slope = (
+        at_corners(node, m, x).unknown_if(unknown) for m in (order, order + Jet.of(1.0))
+    )
     return Jet(value, x.full_slope() * slope)
 
 
@@ -102,7 +112,9 @@ def _i1e(x: Interval) -> Interval:
     """Odd, with one peak."""
     ends = ia.spanning(lax.bessel_i1e(x.lo), lax.bessel_i1e(x.hi))
     holds_trough, holds_peak = ((x.lo < at) & (at < x.hi) for at in (-_I1E_PEAK_AT, _I1E_PEAK_AT))
-    return Interval(jnp.where(holds_trough, -_I1E_PEAK, ends.lo), jnp.where(holds_peak, _I1E_PEAK, ends.hi))
+    return Interval(
+        jnp.where(holds_trough, -_I1E_PEAK, ends.lo), jnp.where(holds_peak, _I1E_PEAK, ends.hi)
+    )
 
 
 def _i1e_slope(x: Interval, y: Interval, dx: Interval) -> Interval:

@@ -15,6 +15,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxsample.core.arguments import as_count, as_key
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled
+from jaxsample.core.meshes import gathered
 from jaxsample.core.optional import require
 from jaxsample.core.proposal import stream_spec
 from jaxsample.core.staging import Staged, stage
@@ -46,7 +47,7 @@ def draw(
         key: A JAX key.
         fn: `fn(key, n)` returns `(draws, info)`, with `n` along the first axis of the draws.
         n: How many in all.
-        mesh: The devices; by default all.
+        mesh: The devices; by default those of `jax.set_mesh`, or else all.
         chunk: The `n` of each call of `fn`. By default there are up to 64 chunks, so give it to
             use more devices than that; a chunk of weighted draws has at least 8,192.
         throw: Whether a failure raises, where it can. One failed chunk fails them all.
@@ -63,8 +64,9 @@ def draw(
     size = -(-n // _CHUNKS) if chunk is None else min(as_count(chunk, "chunk", 1), n)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh; got {mesh!r}")
-    line = Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), "chunks")
-    inside = line.abstract_mesh.update_axis_types({"chunks": AxisType.Manual})
+    line = _mesh_of_chunks(mesh)
+    abstract = getattr(line, "abstract_mesh", line)
+    inside = abstract.update_axis_types(dict.fromkeys(line.axis_names, AxisType.Manual))
     with jax.sharding.use_abstract_mesh(inside if n else jax.sharding.get_abstract_mesh()):
         job = _staged(fn, size)
         if chunk is None and any(
@@ -74,7 +76,7 @@ def draw(
             job = _staged(fn, size)
     if not n:
         return _run(key, job, np.uint32(0))
-    with jax.sharding.use_abstract_mesh(line.abstract_mesh):
+    with jax.sharding.use_abstract_mesh(abstract):
         draws, info = _spread(key, job, n=n, size=size, mesh=line)
     raise_if_failed(info, throw)
     if isinstance(info, ImportanceInfo):
@@ -129,6 +131,14 @@ def stream(
     return with_bar(new_bar) if new_bar else chunks()
 
 
+def _mesh_of_chunks(mesh: Mesh | None) -> Any:
+    """Under `jax.set_mesh` the draws must lie on that mesh, to be used beside other arrays."""
+    current = jax.sharding.get_abstract_mesh()
+    if not current.empty and (mesh is None or mesh.abstract_mesh == current):
+        return current
+    return Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), "chunks")
+
+
 def _staged(fn: Job, size: int) -> Staged:
     if not callable(fn):
         raise TypeError(f"fn must be a function of a key and a count; got {fn!r}")
@@ -150,17 +160,19 @@ def _run(key: Array, job: Staged, index: Any) -> Any:
 
 
 @compiled
-def _spread(key: Array, job: Staged, *, n: int, size: int, mesh: Mesh) -> tuple[Any, Any]:
-    count, split, whole = -(-n // size), PartitionSpec("chunks"), PartitionSpec()
+def _spread(key: Array, job: Staged, *, n: int, size: int, mesh: Any) -> tuple[Any, Any]:
+    count, split, whole = -(-n // size), PartitionSpec(mesh.axis_names), PartitionSpec()
 
     def share(index: Array, key: Array, job: Staged) -> Any:
         return lax.map(lambda i: _run(key, job, i), index)
 
     index = jnp.arange(count + -count % mesh.size, dtype=jnp.uint32)
+    if mesh.explicit_axes:
+        index = jax.sharding.reshard(index, PartitionSpec(mesh.explicit_axes))
     run = jax.shard_map(
         share, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
     )
-    draws, info = jax.tree.map(lambda x: x[:count], run(index, key, job))
+    draws, info = jax.tree.map(lambda x: x[:count], gathered(run(index, key, job)))
     chunks = Chunks(n, size)
     draws, info = chunks.joined(draws), chunks.merged(info)
     for report in reports_in(info):

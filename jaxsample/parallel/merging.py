@@ -14,6 +14,7 @@ from jaxsample.exact.regions import RegionInfo
 from jaxsample.exact.rejection import RejectionInfo
 
 _PER_DRAW = {"trials", "coalescence_time", "latent", "accepted"}
+_SIGNS = ("improper", "stuck", "overflowed")
 _COUNTS = {"evaluations", "num_nan"}
 
 
@@ -74,7 +75,8 @@ class Chunks(NamedTuple):
         rates, state = parts.chain_acceptance, parts.state
         if state.logdensity.ndim > 1:  # otherwise each chunk was one chain
             rates, state = self.joined((rates, state))
-        info = info.replace(state=state, improper=jax.tree.map(jnp.any, parts.improper))
+        signs = {name: jax.tree.map(jnp.any, getattr(parts, name)) for name in _SIGNS}
+        info = info.replace(state=state, **signs)
         return info.replace(acceptance_rate=jax.tree.map(jnp.mean, rates), chain_acceptance=rates)
 
     def _weights(self, info: ImportanceInfo, parts: Any) -> Report:

@@ -10,14 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample.core.arguments import as_key, as_real
+from jaxsample.core.arguments import as_key, as_log_weights, as_real, at_least, is_open
 from jaxsample.core.bits import Stream, to_uniform
 from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import limits
 from jaxsample.core.fusion import apart
 from jaxsample.core.status import only_if
 from jaxsample.core.weights import Alias, relative_weights
-from jaxsample.random.frame import batch_shape, first_accepted, placed, variates
+from jaxsample.random.frame import (
+    METHODS,
+    MODES,
+    batch_shape,
+    check_option,
+    first_accepted,
+    placed,
+    variates,
+)
 from jaxsample.random.numerics import exponential_of, log1p_after, polynomial
 
 _SMALL_RATE, _MOST = 10, 46  # at that rate, a larger count has probability 3e-17
@@ -38,6 +46,7 @@ def poisson(
     >>> print(f"{(js.random.poisson(jax.random.key(0), 1e8, (100_000,)) - 10**8).var() / 1e8:.1f}")
     1.0
     """
+    check_option("method", method, METHODS)
     return variates(_poisson, key, shape, dtype, out_sharding, int, lam=lam)
 
 
@@ -120,10 +129,12 @@ def categorical(
 
     Many draws of one set of logits come from an alias table, in constant time each.
     """
-    logits = as_real(logits, "logits")
-    if not -logits.ndim <= axis < logits.ndim or not logits.shape[axis]:
-        raise ValueError(f"logits of shape {logits.shape} have no categories along axis {axis}")
-    batch = tuple(np.delete(logits.shape, axis).tolist())
+    check_option("mode", mode, MODES)
+    rounded, axis = as_real(logits, "logits"), operator.index(axis)
+    if not -rounded.ndim <= axis < rounded.ndim or rounded.shape[axis] == 0:
+        raise ValueError(f"logits of shape {rounded.shape} have no categories along axis {axis}")
+    logits, axis = as_log_weights(logits, "logits", axis), axis % rounded.ndim
+    batch = logits.shape[:axis] + logits.shape[axis + 1 :]
     shape = batch_shape(shape, batch)
     if not replace and math.prod(shape[: len(shape) - len(batch)]) > logits.shape[axis]:
         raise ValueError(f"shape {shape} asks for more draws than there are categories")
@@ -138,8 +149,8 @@ def _categorical(key: Array, logits: Array, *, axis: int, shape: Any, replace: b
     rows = jnp.broadcast_to(logits, (*shape[lead:], size)).reshape(-1, size)
     count = math.prod(shape[:lead])
     weights, status = jax.vmap(lambda row: relative_weights(row, True))(rows)
-    if replace and count >= _TABLE_FROM:
-        first, second = stream.stored().words(0, (count, len(rows)))
+    if replace and at_least(count, _TABLE_FROM) and not is_open(size):
+        first, second = stream.stored().words(0, (count, rows.shape[0]))
         pick = jax.vmap(lambda w, *bits: Alias.of(w).index(*bits), (0, 1, 1), 1)
         index = pick(weights, first, to_uniform(second))
     elif replace:  # a race of exponential clocks, each running at its weight

@@ -10,7 +10,15 @@ from jax import Array, lax
 from jaxsample.core.arguments import as_key, as_real
 from jaxsample.core.bits import Stream
 from jaxsample.core.compiled import compiled
-from jaxsample.random.frame import as_dtype, batch_shape, placed, variates, working
+from jaxsample.random.frame import (
+    MODES,
+    as_dtype,
+    batch_shape,
+    check_option,
+    placed,
+    variates,
+    working,
+)
 from jaxsample.random.numerics import exponential_of, normal_of, side_and_tail, sin_pi
 
 
@@ -44,6 +52,7 @@ def normal(
     >>> print(f"{js.random.normal(jax.random.key(0), (100_000,)).std():.1f}")
     1.0
     """
+    check_option("mode", mode, MODES)
     if dtype is not None and jnp.issubdtype(dtype, jnp.complexfloating):
         parts = normal(key, (2, *batch_shape(shape)), jnp.finfo(dtype).dtype) / math.sqrt(2)
         return placed(lax.complex(parts[0], parts[1]), out_sharding)
@@ -172,7 +181,7 @@ def _correlated(
         else:
             variances, axes = jnp.linalg.eigh(cov)
             rounding = 8 * shape[-1] * float(jnp.finfo(cov.dtype).eps) * variances[..., -1:]
-            variances = jnp.where(variances > -rounding, jnp.maximum(variances, 0), jnp.nan)
+            variances = jnp.where(variances >= -rounding, jnp.maximum(variances, 0), jnp.nan)
             factor = axes * jnp.sqrt(variances)[..., None, :]
         z = normal_of(Stream.of(key), 0, shape, mean.dtype)
         return (mean + jnp.einsum("...ij,...j->...i", factor, z, precision="highest")).astype(dtype)

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.core.arguments import as_key, as_real, as_shape
+from jaxsample.core.arguments import as_key, as_real, as_shape, is_open
 from jaxsample.core.bits import Stream
 from jaxsample.core.blocks import evened, in_blocks, map_in_blocks, rows
 from jaxsample.core.compiled import compiled
+from jaxsample.core.meshes import on_whole_lanes, split_like
 from jaxsample.core.retry import rarely, retry
 
+METHODS, MODES = ("exact", "approximate"), ("low", "high", "highest")
 _ROUNDS = 200  # every method here accepts more than half of its trials
 
 
@@ -38,6 +40,8 @@ def variates(
     values = [as_real(value, name) for name, value in parameters.items()]
     shape = batch_shape(shape, *(value.shape for value in values))
     x = _run(as_key(key), values, body=body, shape=shape, dtype=dtype, joint=joint)
+    for value in values:
+        x = split_like(x, value) if out_sharding is None and value.shape == shape else x
     return placed(x, out_sharding)
 
 
@@ -48,7 +52,8 @@ def _run(
     work = working(dtype)
     values = [jnp.broadcast_to(x, shape if x.ndim else ()).astype(work) for x in values]
     # Under `vmap` a short last axis would keep the generator from vectorising.
-    short = 1 < math.prod(shape) < 256 or 1 < (1, *shape)[-1] < 32
+    size, last = math.prod(shape), (1, *shape)[-1]
+    short = not is_open(size) and (1 < size < 256 or 1 < last < 32)
     stream = Stream.of(key).stored() if short else Stream.of(key)
     if joint or len(shape) != 1 or shape[0] == evened(shape[0]):
         return body(stream, shape, dtype, *values).astype(dtype)
@@ -58,6 +63,12 @@ def _run(
         return body(stream.fork(start), (count,), dtype, *own).astype(dtype)
 
     return in_blocks(block, shape[0], shape[0])
+
+
+def check_option(name: str, value: Any, options: tuple[str, ...]) -> None:
+    """An option that changes nothing here is still refused where `jax.random` would refuse it."""
+    if value is not None and value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(options)}; got {value!r}")
 
 
 def as_dtype(dtype: Any, kind: type = float) -> np.dtype:
@@ -74,11 +85,11 @@ def working(dtype: Any) -> np.dtype:
 
 def batch_shape(shape: Any, *shapes: tuple[int, ...]) -> tuple[int, ...]:
     """`shape`, which the parameters' shapes must broadcast to; by default, theirs."""
-    wanted = () if shape is None else as_shape(shape)
-    if not any(shapes):
+    wanted = () if shape is None else as_shape(shape, may_be_open=True)
+    if not any(map(len, shapes)):
         return wanted
     try:
-        joint = np.broadcast_shapes(wanted, *shapes)
+        joint = jnp.broadcast_shapes(wanted, *shapes)
     except ValueError:
         joint = None
     if joint is None or (shape is not None and joint != wanted):
@@ -130,9 +141,10 @@ def _elementwise(fn: Callable[..., Array]) -> Callable[..., Array]:
         return map_in_blocks(one, flat).reshape(shape)
 
     @mapped.def_vmap
+    @on_whole_lanes
     def batched(size: int, is_batched: Any, *args: Any) -> tuple[Array, bool]:
-        inner = jax.tree.map(lambda x, b: np.empty((0, *x.shape[b:])), args, tuple(is_batched))
-        shape = (size, *max((x.shape[1:] for x in jax.tree.leaves(inner)), key=len))
+        pairs = zip(jax.tree.leaves(args), jax.tree.leaves(is_batched), strict=True)
+        shape = (size, *max((x.shape[lanes:] for x, lanes in pairs), key=len))
 
         def spread(x: Array, lanes: bool) -> Array:
             axes = range(x.ndim) if lanes else range(1, x.ndim + 1)

@@ -10,7 +10,7 @@ from jax.scipy.special import digamma
 from jaxsample.core.arguments import as_real
 from jaxsample.core.bits import Stream
 from jaxsample.core.floats import limits
-from jaxsample.random.frame import batch_shape, first_accepted, variates
+from jaxsample.random.frame import METHODS, batch_shape, check_option, first_accepted, variates
 from jaxsample.random.numerics import exponential_of, log1p_after, normal_of
 
 
@@ -28,6 +28,7 @@ def gamma(
     >>> print(f"{js.random.gamma(jax.random.key(0), 3.0, (100_000,)).mean():.1f}")
     3.0
     """
+    check_option("method", method, METHODS)
     return variates(_gamma, key, shape, dtype, out_sharding, a=a)
 
 
@@ -41,6 +42,7 @@ def loggamma(
     out_sharding: Any = None,
 ) -> Array:
     """The logarithm of a gamma variate."""
+    check_option("method", method, METHODS)
     return variates(_loggamma, key, shape, dtype, out_sharding, a=a)
 
 
@@ -54,6 +56,7 @@ def chisquare(
     out_sharding: Any = None,
 ) -> Array:
     """Chi-squared with `df` degrees of freedom."""
+    check_option("method", method, METHODS)
     return variates(_chisquare, key, shape, dtype, out_sharding, df=df)
 
 
@@ -68,6 +71,7 @@ def beta(
     out_sharding: Any = None,
 ) -> Array:
     """Density x**(a - 1) (1 - x)**(b - 1) / B(a, b)."""
+    check_option("method", method, METHODS)
     return variates(_beta, key, shape, dtype, out_sharding, a=a, b=b)
 
 
@@ -123,7 +127,7 @@ def _dirichlet(stream: Stream, shape: Any, _: Any, alpha: Array) -> Array:
 
 def _parts(stream: Stream, shape: tuple[int, ...], a: Array) -> tuple[Array, Array]:
     """A gamma variate as `body * exp(log_boost)`, which neither underflows nor loses digits."""
-    fixed, valid = lax.stop_gradient(a), (a > 0) & (a < jnp.inf)
+    fixed, valid = jnp.abs(lax.stop_gradient(a)), (a >= 0) & (a < jnp.inf)
     # Gamma(a) is Gamma(a + 1) times u**(1 / a).
     d = jnp.where(valid, jnp.where(fixed < 1, fixed + 2 / 3, fixed - 1 / 3), 1)
     body = jnp.where(valid, first_accepted(_trial, stream, shape, d, tries=1), jnp.nan)
@@ -157,4 +161,4 @@ def _moving_with_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     ratio = jnp.where(y == 0, 1, jnp.log1p(y) / jnp.where(y == 0, 1, y))
     slope = jnp.where(large, (ratio + (1 - y) / (6 * a)) / a, slope)
     slope = jnp.where(tiny, (digamma(a + 1) - log_x) / a, slope)
-    return _moving_with(*primals), slope * tangents[0]
+    return _moving_with(*primals), jnp.where(a == 0, 0, slope) * tangents[0]

@@ -14,7 +14,7 @@ from jax.scipy import special
 from jaxsample.core.bits import Stream
 from jaxsample.core.floats import limits
 from jaxsample.core.retry import in_any_lane
-from jaxsample.random.frame import first_accepted, variates
+from jaxsample.random.frame import check_option, first_accepted, variates
 from jaxsample.random.numerics import side_and_tail
 
 _FAR = 5.0
@@ -35,6 +35,7 @@ def truncated_normal(
     >>> print(f"{js.random.truncated_normal(jax.random.key(0), 8, 9, (100_000,)).mean():.2f}")
     8.12
     """
+    check_option("mode", mode, ("low", "high"))
     return variates(_truncated, key, shape, dtype, out_sharding, lower=lower, upper=upper)
 
 

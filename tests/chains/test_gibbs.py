@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import gamma, poisson
+from jax.scipy.stats import gamma, norm, poisson
 from scipy import stats
 
 import jaxsample as js
@@ -106,7 +106,8 @@ LAWS[STEEP] = GOOD[STEEP]
 
 
 def test_a_slope_that_overflows_is_not_taken_for_an_improper_pole(key):
-    state, info = sweeps(key, list(LAWS).index(STEEP), np.full(CHAINS, 0.81), 12)
+    # A third of its moves are rejected, so it takes longer than the others to forget its start.
+    state, info = sweeps(key, list(LAWS).index(STEEP), np.full(CHAINS, 0.81), 36)
     js.check(info)
     assert_matches(state.position["x"], GOOD[STEEP][2])
 
@@ -200,3 +201,29 @@ def test_a_joint_of_very_many_terms_and_updates_that_stray(key):
         )
     with pytest.raises(ValueError, match="must lie within"):
         js.gibbs(key, lambda s: 0, {"k": 20240102}, 1, domains={"k": (20240101, 20240105)})
+
+
+EFFECTS = np.array([-2.1, 0.3, 1.9, 3.2, -1.4, 0.8, -3.0, 2.2], np.float32)
+
+
+def hierarchy(s, y=EFFECTS):
+    prior = norm.logpdf(s["z"], s.get("mean", 0.0), s["sd"])
+    return prior.sum() + norm.logpdf(y, s["z"]).sum()
+
+
+@pytest.mark.parametrize("independent", [["z"], []], ids=["batched", "in turn"])
+def test_effects_that_start_at_zero(key, independent):
+    how = {"domains": {"sd": (0, 10)}, "independent": independent, "num_chains": 4}
+    draws, info = js.gibbs(
+        key, hierarchy, {"z": np.zeros(8), "sd": 1.0}, 1500, num_warmup=50, **how
+    )
+    assert not info.stuck
+    assert_chain_mean(draws["sd"], 2.2232)
+
+
+def test_a_chain_that_is_stuck_says_so(key):
+    init = {"z": np.full((2, 8), 5.0), "mean": np.full(2, 5.0), "sd": np.array([1, 1e-9])}
+    how = {"domains": {"sd": (0, 10)}, "independent": ["z"], "num_chains": 2, "num_warmup": 0}
+    with pytest.warns(UserWarning, match="stuck: some entry of mean, z"):
+        _, info = js.gibbs(key, hierarchy, js.kernels.State(init), 200, **how)
+    assert info.stuck and "stuck=True" in repr(info)

@@ -1,12 +1,16 @@
+import dataclasses
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxsample as js
 from jaxsample.core.rounding import rounding_error
 from jaxsample.core.staging import spec, stage_scalar
+from tests.helpers import assert_moments, no_compilation
 
 
 def test_a_pytree_callable_passes_its_arrays_as_data():
@@ -35,6 +39,53 @@ def test_what_a_function_reads_is_never_stale():
     assert staged(model.logdensity)(zero) == -3
     settings["by"] = 1.0
     assert staged(model.logdensity)(zero) == -4
+
+
+MU, MODULE, NESTED = 0.0, types.ModuleType("settings"), {"prior": {"mean": np.zeros(1)}}
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    own: float = 0.0
+
+    def logdensity(self, x):
+        return self.inner(x - self.own)
+
+    def inner(self, x, default=0.0):
+        return -((x - MU - MODULE.mean - Shared.mean - default - nested() - replaced()) ** 2) / 2
+
+
+class Shared:
+    mean = 0.0
+
+
+def nested():
+    return NESTED["prior"]["mean"][0].item()
+
+
+def replaced():
+    return 0.0
+
+
+CHANGES = {
+    "global": lambda patch, _: patch.setitem(globals(), "MU", 5.0),
+    "module": lambda patch, _: patch.setattr(MODULE, "mean", 5.0),
+    "class": lambda patch, _: patch.setattr(Shared, "mean", 5.0),
+    "slot": lambda patch, model: patch.setattr(model, "own", 5.0),
+    "default": lambda patch, _: patch.setattr(Slotted.inner, "__defaults__", (5.0,)),
+    "nested": lambda patch, _: patch.setitem(NESTED["prior"], "mean", np.full(1, 5.0)),
+    "code": lambda patch, _: patch.setattr(replaced, "__code__", (lambda: 5.0).__code__),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_draws_follow_the_density_as_it_is_now_with_no_compilation(key, monkeypatch, name):
+    model, MODULE.mean = Slotted(), 0.0
+    assert_moments(js.sample(key, model.logdensity, 1000)[0], 0, 1)
+    CHANGES[name](monkeypatch, model)
+    with no_compilation():
+        draws, _ = js.sample(key, model.logdensity, 1000)
+    assert_moments(draws, 5, 1)
 
 
 def test_one_changed_entry_of_long_data_is_seen():

@@ -91,6 +91,37 @@ def test_what_the_formula_would_miss_is_refused(key):
         jax.grad(mean)(0.4, 0)
 
 
+def test_a_weak_pole_at_a_moving_end(key):
+    def mean(a, s):
+        return from_logdensity(lambda x: (s - 1) * jnp.log(x - a) - (x - a), domain=(a, INF)).mean()
+
+    slope = jax.jit(jax.grad(mean))
+    for s in (0.99, 1.01, 1.05, 1.5):
+        assert not abs(slope(0.0, s) - 1) > 0.005, s
+    assert slope(0.0, 3.0) == pytest.approx(1, abs=0.005)
+
+
+def test_a_step_that_is_smooth_only_on_paper(key):
+    def mean(a, s):
+        return from_logdensity(lambda x: normal(x - a) + 2 * jax.nn.sigmoid(s * (x - a))).mean()
+
+    slope = jax.jit(jax.grad(mean))
+    for s in (1e3, 1e4, 1e6, 1e9):
+        assert not abs(slope(100.0, s) - 1) > 0.005, s
+    assert slope(100.0, 10.0) == pytest.approx(1, abs=0.005)
+
+
+def test_a_jump_inside_a_mean():
+    law = from_logdensity(normal)
+    with pytest.raises(ValueError, match="differentiate cdf"):
+        jax.grad(lambda c: law.expect(lambda x: (x < c).astype(float)))(0.0)
+    soft = jax.jit(jax.grad(lambda c, s: law.expect(lambda x: jax.nn.sigmoid(s * (c - x)))))
+    assert not abs(soft(0.3, 1e7) - stats.norm.pdf(0.3)) > 0.002
+    assert soft(0.3, 100.0) == pytest.approx(stats.norm.pdf(0.3), abs=0.002)
+    call = jax.grad(lambda c: law.expect(lambda x: jnp.maximum(x - c, 0)))
+    assert call(0.3) == pytest.approx(-stats.norm.sf(0.3), abs=0.002)
+
+
 def test_a_moving_kink_is_no_hazard(key):
     huber = lambda r: jnp.where(jnp.abs(r) < 1, normal(r), 0.5 - jnp.abs(r))
     draw = lambda m: from_logdensity(lambda x: huber(x - m)).sample(key, 1000)

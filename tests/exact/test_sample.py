@@ -107,6 +107,7 @@ def test_five_dimensions_work_and_thirty_say_so(key):
         js.sample(key, sinusoid, domain=(np.zeros(2), np.inf))
 
 
+@pytest.mark.lenient
 def test_an_operation_with_no_rule_warns_once_and_is_not_certified(key):
     logdensity = lambda x: jnp.log(jax.scipy.special.hyp1f1(1.0, 2.0, -x)) - x
     with pytest.warns(UserWarning, match="while"):
@@ -135,3 +136,26 @@ def test_the_compiler_does_not_square_an_extreme_scale(key, scale):
     logdensity = literal if scale < 1 else js.dist.Normal(3 * scale, scale).log_prob
     draws, _ = jax.jit(lambda key: js.sample(key, logdensity, 20_000))(key)
     assert_matches(draws, stats.norm(3 * scale, scale).cdf)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_an_envelope_is_not_trusted_for_a_density_with_another_mode(key, wrap):
+    both = lambda far, x: jnp.logaddexp(-(x**2) / 2, far - (x - 20) ** 2 / 2)
+    plain = js.build_envelope(lambda x: -(x**2) / 2)
+    faint = js.build_envelope(lambda x: both(-200.0, x))
+    for envelope in (plain, faint):
+        draw = lambda far, e: js.sample(key, lambda x: both(far, x), 10_000, envelope=e)
+        draws, info = wrap(draw)(0.0, envelope)
+        assert info.certified
+        assert_mean(draws > 10, 0.5)
+
+
+@pytest.mark.lenient
+def test_a_costly_box_is_drawn_from_or_refused_within_a_budget(key):
+    rng = np.random.default_rng(0)
+    rows = np.column_stack([np.ones(3020), rng.normal(size=(3020, 4)) * [40, 1, 4, 0.5]])
+    signs = rng.choice([-1, 1], 3020)
+    posterior = lambda b: jnp.sum(jax.nn.log_sigmoid(signs * (rows @ b)))
+    _, info = js.sample(key, posterior, 1000, domain=([-1] * 5, [1] * 5), throw=False)
+    assert int(info.status) in (js.Status.OK, js.Status.OUT_OF_TRIALS)
+    assert info.evaluations < 10**6

@@ -118,6 +118,8 @@ FUNCTIONS = {
     "a line at integers": lambda x: jnp.interp((3 * x).astype(int), KNOTS, DATA),
     "a sorter": lambda x: jnp.searchsorted(DATA, x, sorter=np.argsort(DATA)),
     "a derivative that lies": lambda x: lying(x) + lax.stop_gradient(x**2),
+    "a divisor of -0": lambda x: jnp.cbrt(jnp.exp(x) / jnp.ceil(x + 1)),
+    "0 / 0": lambda x: jnp.abs(x / jnp.abs(x)),
     "a namesake": lambda x: logaddexp(x, x),
 }
 for _name, _family in vars(stats).items():

@@ -183,3 +183,20 @@ def test_categorical(key):
     assert_matches(pairs[0], cdf)
     assert (pairs[0] != pairs[1]).all()
     assert_mean(pairs[1][pairs[0] == 3] == 2, 0.75)
+
+
+def test_edge_cases_are_those_of_jax_random(key):
+    for call in (
+        lambda r: r.dirichlet(key, jnp.array([2.0, 0, 1]))[1],
+        lambda r: r.gamma(key, 0.0),
+        lambda r: r.loggamma(key, 0.0),
+        lambda r: r.beta(key, 0.0, 1.0),
+        lambda r: r.multivariate_normal(key, jnp.ones(2), jnp.zeros((2, 2)), method="eigh"),
+        lambda r: r.categorical(key, jnp.array([-jnp.inf, 0]), axis=jnp.array(-1)),
+    ):
+        np.testing.assert_array_equal(call(js.random), call(jax.random))
+    assert js.random.dirichlet(key, [2, 0, 1]).sum() == pytest.approx(1)
+    with pytest.raises(ValueError, match="method"):
+        js.random.gamma(key, 1.0, method="x")
+    with pytest.raises(ValueError, match="mode"):
+        js.random.categorical(key, [0, 0], mode="x")

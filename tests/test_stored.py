@@ -1,0 +1,71 @@
+"""What users have pickled must open and work. `stored/format1.pickle` is from commit f2abd70."""
+
+import copy
+import pathlib
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsample as js
+from jaxsample.testing import assert_matches
+from tests.densities import normal
+from tests.helpers import assert_chain_mean, fails_with
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((pathlib.Path(__file__).parent / "stored" / "format1.pickle").read_bytes())
+
+
+def test_everything_in_format_1_is_whole(stored):
+    for value in stored.values():
+        assert repr(jax.jit(lambda x: x)(value))
+    js.check(stored)
+
+
+def test_envelopes_in_format_1_draw(key, stored):
+    draws, info = js.sample(key, normal, 50_000, envelope=stored["envelope"])
+    assert info.certified
+    assert_matches(draws, stats.norm.cdf)
+    assert_matches(js.ars(key, normal, 50_000, envelope=stored["ars"].envelope)[0], stats.norm.cdf)
+    with fails_with(js.Status.BOUND_VIOLATED):
+        js.sample(key, lambda x: normal(x - 3), envelope=stored["envelope"])
+
+
+def test_chains_in_format_1_go_on(key, stored):
+    info = stored["metropolis"]
+    draws, _ = js.metropolis(key, normal, info.state, 5000, num_chains=2, proposal=info.proposal)
+    assert_chain_mean(draws**2, 1)
+    joint = lambda s: normal(s["a"]) + normal(s["b"] - s["a"])
+    assert_chain_mean(js.gibbs(key, joint, stored["gibbs"].state, 5000)[0]["b"] ** 2, 2)
+
+
+@pytest.mark.parametrize("name", ["normal", "weights", "mixture"])
+def test_distributions_in_format_1_draw(key, stored, name):
+    assert np.isfinite(stored[name].log_prob(stored[name].sample(key, 99))).all()
+
+
+def about(centre, x):
+    return normal(x - centre)
+
+
+MADE = {
+    "truncate": lambda: js.dist.truncate(js.dist.Normal(1, 2), 0, 3),
+    "from_logdensity": lambda: js.dist.from_logdensity(jax.tree_util.Partial(about, jnp.ones(()))),
+    "under jit": lambda: jax.jit(lambda m: js.dist.truncate(js.dist.Normal(m, 2), 0, 3))(1.0),
+    "transform": lambda: js.dist.transform(js.dist.Normal(), jnp.exp, jnp.log),
+    "from_cdf": lambda: js.dist.from_cdf(jax.scipy.stats.norm.cdf),
+    "from_logpmf": lambda: js.dist.from_logpmf(jax.tree_util.Partial(about, 2.5)),
+}
+
+
+@pytest.mark.parametrize("name", MADE)
+def test_a_distribution_can_be_pickled_and_copied(key, name):
+    law = MADE[name]()
+    for other in (pickle.loads(pickle.dumps(law)), copy.deepcopy(law)):
+        np.testing.assert_array_equal(other.sample(key, 9), law.sample(key, 9))
+        assert other.log_prob(2) == law.log_prob(2)
