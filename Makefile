@@ -2,13 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test fields lint bench docs notebooks
+.PHONY: demo test smoke oldest fields lint bench docs notebooks
 
 demo: $(VENV)/.has-base
 	$(BIN)/python -m jaxsample.demo
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+
+# Every sampler with XLA's default flags, on one device and on two, at the same time.
+smoke: $(VENV)/.has-test
+	printf '1\n2\n' | env -u XLA_FLAGS xargs -P 2 -n 1 $(BIN)/python -m tests.smoke
+
+# The least version of JAX that pyproject.toml allows, on the tests that read its insides.
+OLDEST := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+oldest: $(VENV)/.has-test
+	$(BIN)/python -m pip install -q jax==$(OLDEST) jaxlib==$(OLDEST)
+	$(MAKE) test smoke ARGS="tests/core tests/interval $(patsubst %,tests/test_%.py,reading precision stored jax_modes)"
 
 fields: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 -m fields tests/fields $(ARGS)
