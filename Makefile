@@ -18,7 +18,7 @@ smoke: $(VENV)/.has-test
 OLDEST := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 oldest: $(VENV)/.has-test
 	$(BIN)/python -m pip install -q jax==$(OLDEST) jaxlib==$(OLDEST)
-	$(MAKE) test smoke ARGS="tests/core tests/interval $(patsubst %,tests/test_%.py,reading precision stored jax_modes)"
+	$(MAKE) test smoke ARGS="$(addprefix tests/,core tracing interval analysis trials test_precision.py test_stored.py test_jax_modes.py)"
 
 fields: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 -m fields tests/fields $(ARGS)

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jaxsample as js
-from jaxsample.core.bits import Stream
-from jaxsample.core.blocks import evened
+from jaxsample.trials.bits import Stream
+from jaxsample.xla.blocks import evened
 
 HEADER = (
     "| work | ns each | first call, s | peer | peer's ns | ratio | target (aim) |"

@@ -1,6 +1,7 @@
 """Samplers for JAX: pure functions from a key and a log-density to draws and diagnostics."""
 
 from jaxsample import classic, dist, interop, parallel, plot, random, testing
+from jaxsample import stored as stored
 from jaxsample.chains import kernels
 from jaxsample.chains.cftp import cftp
 from jaxsample.chains.gibbs import gibbs
@@ -8,8 +9,6 @@ from jaxsample.chains.independence import independence
 from jaxsample.chains.metropolis import metropolis
 from jaxsample.chains.monotone import monotone_cftp
 from jaxsample.chains.perfect import perfect_metropolis
-from jaxsample.core.host import from_numpy
-from jaxsample.core.proposal import Proposal
 from jaxsample.core.status import SamplingError, Status, check
 from jaxsample.envelope.bound import find_bound
 from jaxsample.envelope.tuning import tune_proposal
@@ -25,6 +24,8 @@ from jaxsample.exact.inversion import inversion
 from jaxsample.exact.regions import ratio_of_uniforms, uniform_on
 from jaxsample.exact.rejection import rejection
 from jaxsample.exact.sample import build_envelope, sample
+from jaxsample.tracing.host import from_numpy
+from jaxsample.trials.proposal import Proposal
 
 __all__ = [
     "Proposal",

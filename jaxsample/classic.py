@@ -16,13 +16,13 @@ from jax.tree_util import Partial
 
 from jaxsample import random
 from jaxsample.core.arguments import Shape, as_count, as_key, as_real, as_scalar, as_shape
-from jaxsample.core.compiled import compiled
-from jaxsample.core.proposal import Proposal
-from jaxsample.core.retry import retry
 from jaxsample.core.status import only_if
 from jaxsample.dist import Cauchy, Exponential, Laplace, Uniform
 from jaxsample.exact.regions import uniform_on
 from jaxsample.exact.rejection import rejection
+from jaxsample.tracing.compiled import compiled
+from jaxsample.trials.proposal import Proposal
+from jaxsample.trials.retry import retry
 
 __all__ = [
     "beta_from_gammas",

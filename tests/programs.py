@@ -12,9 +12,9 @@ import jax.scipy.special as sp
 import numpy as np
 from jax import lax
 
-from jaxsample.chains.conditional import Conditional
-from jaxsample.core.staging import spec, stage_scalar
+from jaxsample.analysis.terms import Conditional
 from jaxsample.interval.evaluate import enclose
+from jaxsample.tracing.staging import spec, stage_scalar
 
 N = 3  # every axis has one length, so that a mistaken axis is a wrong value and not an error
 KNOTS = np.array([-1.0, 0.2, 1.5])

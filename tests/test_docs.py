@@ -1,4 +1,5 @@
 import pathlib
+import pkgutil
 import re
 
 import pytest
@@ -25,3 +26,9 @@ def test_the_examples_of_a_page_run_in_order(page):
 def test_every_status_and_public_name_is_documented():
     assert all(f"`{status.name}`" in PAGES["statuses.md"] for status in js.Status if status)
     assert all(f".{name}\n" in PAGES["reference.md"] for name in js.__all__)
+
+
+def test_every_path_in_the_reference_can_be_imported():
+    paths = re.findall(r"^::: (\S+)", PAGES["reference.md"], re.MULTILINE)
+    assert len(paths) > 60
+    assert all(map(pkgutil.resolve_name, paths))

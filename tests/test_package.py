@@ -6,7 +6,10 @@ import sys
 import jaxsample
 
 ROOT = pathlib.Path(jaxsample.__file__).parent
-LAYERS = ["core", "interval", "random", "envelope", "dist", "exact", "estimate", "chains"]
+LAYERS = [
+    *("core", "xla", "tracing", "interval", "analysis", "trials", "random", "concave", "envelope"),
+    *("quantiles", "dist", "exact", "estimate", "moves", "chains"),
+]
 
 
 def layer(name):

@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.accept import DEFAULT_MAX_TRIALS, Accepted, Trial, accept_many
 from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape
-from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.floats import real
-from jaxsample.core.proposal import ProposalLike
-from jaxsample.core.reductions import take
-from jaxsample.core.retry import choose, retry
-from jaxsample.core.staging import LogDensity
 from jaxsample.core.status import Status, missing, raise_if_failed
 from jaxsample.exact.rejection import RejectionInfo, Trials
+from jaxsample.tracing.compiled import compiled, without_gradient
+from jaxsample.tracing.staging import LogDensity
+from jaxsample.trials.accept import DEFAULT_MAX_TRIALS, Accepted, Trial, accept_many
+from jaxsample.trials.proposal import ProposalLike
+from jaxsample.trials.retry import choose, retry
+from jaxsample.xla.reductions import take
 
 BIASED = (
     " Draws that finish in time differ in law from those that do not, so neither drop the failed "

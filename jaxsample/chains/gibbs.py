@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.chains.audit import audit
-from jaxsample.chains.driver import Kernel, State, Tally
+from jaxsample.analysis.audit import audit
 from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains, settled
-from jaxsample.chains.sites import Site, sweep
-from jaxsample.chains.stuck import stands_still
 from jaxsample.core.arguments import WHOLE_LINE, Domain, as_arrays, contains, domain_for
-from jaxsample.core.bits import Stream
 from jaxsample.core.floats import is_float, limits, real
-from jaxsample.core.proposal import stream_spec, with_key
 from jaxsample.core.record import is_concrete
-from jaxsample.core.staging import LogDensity, spec, stage, stage_scalar
 from jaxsample.core.status import Status, any_missing, first_failure
+from jaxsample.moves.driver import Kernel, State, Tally
+from jaxsample.moves.sites import Site, sweep
+from jaxsample.moves.stuck import stands_still
+from jaxsample.tracing.staging import LogDensity, spec, stage, stage_scalar
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import stream_spec, with_key
 
 Update = Callable[[Array, dict[Any, Array]], Any]
 

@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.chains.driver import Kernel, State, Tally, accept_or_stay
-from jaxsample.chains.improper import fails_to_fall
 from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains
 from jaxsample.core.arguments import Domain, contains
-from jaxsample.core.bits import Stream
 from jaxsample.core.floats import is_float
-from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
-from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import in_shape
-from jaxsample.core.staging import LogDensity, Staged
+from jaxsample.moves.driver import Kernel, State, Tally, accept_or_stay
+from jaxsample.moves.improper import fails_to_fall
+from jaxsample.tracing.staging import LogDensity, Staged
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import ProposalLike, point_of, stage_sampler
+from jaxsample.trials.ratio import Ratio
 
 
 def independence(

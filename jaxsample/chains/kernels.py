@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxsample.chains.driver import Kernel, State
 from jaxsample.chains.gibbs import gibbs_kernel
 from jaxsample.chains.independence import independence_kernel, same_shape
 from jaxsample.chains.metropolis import metropolis_kernel
 from jaxsample.chains.running import ChainReport, cast, refusing, status_of_start
 from jaxsample.core.arguments import as_arrays, as_key
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled
-from jaxsample.core.proposal import ProposalLike, point_of
-from jaxsample.core.staging import LogDensity, spec_of
 from jaxsample.core.status import first_failure, only_if, raise_if_failed
+from jaxsample.moves.driver import Kernel, State
+from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.staging import LogDensity, spec_of
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import ProposalLike, point_of
 
 __all__ = ["Algorithm", "State", "StepInfo", "gibbs", "independence", "metropolis"]
 

@@ -9,15 +9,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.chains import adaptation
-from jaxsample.chains.driver import Kernel, State, Tally, accept_or_stay
 from jaxsample.chains.running import ChainInfo, Start, as_floats, length_of, run_chains, settled
-from jaxsample.chains.walk import Walk, WalkKernel
 from jaxsample.core.arguments import Domain, contains, domain_for
-from jaxsample.core.bits import Stream
-from jaxsample.core.proposal import draw_at, log_prob_of, stream_spec
 from jaxsample.core.record import size_of
-from jaxsample.core.staging import LogDensity, Staged, stage, stage_scalar
+from jaxsample.moves import adaptation
+from jaxsample.moves.driver import Kernel, State, Tally, accept_or_stay
+from jaxsample.moves.walk import Walk, WalkKernel
+from jaxsample.tracing.staging import LogDensity, Staged, stage, stage_scalar
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import draw_at, log_prob_of, stream_spec
 
 
 def metropolis(

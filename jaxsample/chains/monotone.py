@@ -16,14 +16,14 @@ from jax import Array
 from jaxsample.chains.cftp import BIASED
 from jaxsample.chains.running import cast, refusing, settled
 from jaxsample.core.arguments import Shape, as_arrays, as_count, as_key, as_shape
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled
 from jaxsample.core.floats import is_float
-from jaxsample.core.proposal import stream_spec, with_key
-from jaxsample.core.reductions import take
-from jaxsample.core.retry import choose, retry
-from jaxsample.core.staging import Staged, one_float, spec, spec_of, stage, traceably
 from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed
+from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.staging import Staged, one_float, spec, spec_of, stage, traceably
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import stream_spec, with_key
+from jaxsample.trials.retry import choose, retry
+from jaxsample.xla.reductions import take
 
 
 class MonotoneInfo(Report):

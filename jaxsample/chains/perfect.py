@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.chains import adaptation
-from jaxsample.chains.driver import Kernel, Length, State
 from jaxsample.chains.independence import independence_kernel
 from jaxsample.chains.running import (
     ChainInfo,
@@ -18,17 +16,19 @@ from jaxsample.chains.running import (
     run_compiled,
     warn_if_astray,
 )
-from jaxsample.chains.walk import Walk, WalkKernel
-from jaxsample.core.accept import DEFAULT_MAX_TRIALS
 from jaxsample.core.arguments import Domain, as_count, as_key, contains
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, stopped
-from jaxsample.core.proposal import ProposalLike, is_discrete, point_of
-from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import size_of
-from jaxsample.core.staging import LogDensity, stage
 from jaxsample.core.status import Failure, Status, raise_if_failed
 from jaxsample.exact.rejection import RejectionInfo, rejection
+from jaxsample.moves import adaptation
+from jaxsample.moves.driver import Kernel, Length, State
+from jaxsample.moves.walk import Walk, WalkKernel
+from jaxsample.tracing.compiled import compiled, stopped
+from jaxsample.tracing.staging import LogDensity, stage
+from jaxsample.trials.accept import DEFAULT_MAX_TRIALS
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import ProposalLike, is_discrete, point_of
+from jaxsample.trials.ratio import Ratio
 
 _PILOTS = 4
 

@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.chains.driver import Kernel, Length, State, drive
-from jaxsample.chains.improper import has_run_away
-from jaxsample.chains.stuck import FEWEST_STEPS, late_draws, overflows_nearby
 from jaxsample.core.arguments import MAX_COUNT, as_arrays, as_count, as_key
-from jaxsample.core.bits import Stream
-from jaxsample.core.blocks import BLOCK
-from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.floats import real
-from jaxsample.core.proposal import point_of, stage_sampler
 from jaxsample.core.record import Record, brief, by_site, is_concrete, static
-from jaxsample.core.reductions import take
-from jaxsample.core.retry import choose, retry
-from jaxsample.core.staging import Staged, spec, spec_of
 from jaxsample.core.status import Report, Status, first_failure, missing, only_if, raise_if_failed
+from jaxsample.moves.driver import Kernel, Length, State, drive
+from jaxsample.moves.improper import has_run_away
+from jaxsample.moves.stuck import FEWEST_STEPS, late_draws, overflows_nearby
+from jaxsample.tracing.compiled import compiled, without_gradient
+from jaxsample.tracing.staging import Staged, spec, spec_of
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import point_of, stage_sampler
+from jaxsample.trials.retry import choose, retry
+from jaxsample.xla.blocks import BLOCK
+from jaxsample.xla.reductions import take
 
 DEFAULT_WARMUP = 1000
 _START_TRIALS = 2**16

@@ -1,1 +1,1 @@
-"""What every sampler stands on: statuses, staged functions, random bits, the retry loop."""
+"""Statuses, records, argument checks and floats."""

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.arguments import Domain, as_real
-from jaxsample.core.compiled import canonical, compiled, jvp_of_moving, stopped
 from jaxsample.core.floats import halfway, limits, step, within_floats
-from jaxsample.core.staging import Staged, spec, stage
 from jaxsample.core.status import only_if
+from jaxsample.tracing.compiled import canonical, compiled, jvp_of_moving, stopped
+from jaxsample.tracing.staging import Staged, spec, stage
 
 
 def at_each(function: Staged, x: Array) -> Array:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_real
-from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.floats import halfway, limits, step
-from jaxsample.core.recipe import storable
-from jaxsample.core.staging import Staged, spec, stage_scalar
 from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed
 from jaxsample.dist.bisection import at_each, invert
 from jaxsample.random import uniform
+from jaxsample.tracing.compiled import compiled, stopped, without_gradient
+from jaxsample.tracing.recipe import storable
+from jaxsample.tracing.staging import Staged, spec, stage_scalar
 
 
 def from_cdf(

@@ -17,14 +17,14 @@ from jaxsample.core.arguments import (
     as_real,
     as_shape,
 )
-from jaxsample.core.bits import Stream, to_uniform
-from jaxsample.core.compiled import compiled, refusing_gradient, stopped
 from jaxsample.core.floats import limits, real
 from jaxsample.core.integers import floor_of, integer_ends, require_in_range, whole
-from jaxsample.core.reductions import take
 from jaxsample.core.status import Report, Status, only_if, raise_if_failed
-from jaxsample.core.weights import Alias, cumulate, relative_weights
 from jaxsample.dist.lattice import Lattice, from_logpmf
+from jaxsample.tracing.compiled import compiled, refusing_gradient, stopped
+from jaxsample.trials.bits import Stream, to_uniform
+from jaxsample.trials.weights import Alias, cumulate, relative_weights
+from jaxsample.xla.reductions import take
 
 __all__ = ["Lattice", "Weighted", "from_logpmf", "from_weights"]
 

@@ -13,22 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample.analysis.rounding import rounding_error
 from jaxsample.core.arguments import Domain, Shape, as_domain, as_key, as_real, as_shape
-from jaxsample.core.bits import Stream, last_byte, to_uniform
-from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import limits, real, step
 from jaxsample.core.integers import floor_of, integer_ends, whole
-from jaxsample.core.recipe import storable
-from jaxsample.core.reductions import take
-from jaxsample.core.rounding import rounding_error
-from jaxsample.core.staging import Staged, one_float, spec, stage, traceably
 from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
-from jaxsample.core.weights import Alias
 from jaxsample.dist.numeric import Numeric, alias_of
 from jaxsample.envelope.cells import warn_if_uncertified
-from jaxsample.envelope.fit import curve
-from jaxsample.envelope.quantiles import Quantiles, default_resolution
-from jaxsample.envelope.sizing import table_of
+from jaxsample.quantiles.polynomial import curve
+from jaxsample.quantiles.sizing import table_of
+from jaxsample.quantiles.table import Quantiles, default_resolution
+from jaxsample.tracing.compiled import compiled, stopped
+from jaxsample.tracing.recipe import storable
+from jaxsample.tracing.staging import Staged, one_float, spec, stage, traceably
+from jaxsample.trials.bits import Stream, last_byte, to_uniform
+from jaxsample.trials.weights import Alias
+from jaxsample.xla.reductions import take
 
 _SLOTS = 2**12
 _MOST_BEYOND = 1e-6  # of the mass, outside the integers' range

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.core.arguments import Shape, as_key, as_real, as_shape
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, refusing_gradient
 from jaxsample.core.floats import real
-from jaxsample.core.foreign import support_of
-from jaxsample.core.proposal import is_discrete, point_of, stage_sampler
-from jaxsample.core.staging import Staged, spec, stage
 from jaxsample.core.status import Report, only_if
 from jaxsample.dist.base import Family
 from jaxsample.dist.bisection import quantile_of
 from jaxsample.dist.discrete import Weighted, from_weights
 from jaxsample.dist.parts import at_points, cdf_anywhere, log_prob_anywhere
+from jaxsample.tracing.compiled import compiled, refusing_gradient
+from jaxsample.tracing.staging import Staged, spec, stage
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.foreign import support_of
+from jaxsample.trials.proposal import is_discrete, point_of, stage_sampler
 
 
 def mixture(weights: Any, components: Sequence[Any], *, throw: bool = True) -> "Mixture":

@@ -10,20 +10,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample.concave.tangents import tangent
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
-from jaxsample.core.bits import Stream, last_byte, to_uniform
-from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.floats import halfway, limits
-from jaxsample.core.recipe import storable
-from jaxsample.core.reductions import take
-from jaxsample.core.staging import LogDensity, Staged, spec, stage_function, stage_scalar
 from jaxsample.core.status import Report, raise_if_failed
-from jaxsample.core.weights import Alias
 from jaxsample.envelope.cells import warn_if_uncertified
-from jaxsample.envelope.implicit import Motion, attach, with_label
-from jaxsample.envelope.quantiles import Quantiles, default_resolution
-from jaxsample.envelope.sizing import table_of
-from jaxsample.envelope.tangents import tangent
+from jaxsample.quantiles.gradients import Motion, attach, with_label
+from jaxsample.quantiles.sizing import table_of
+from jaxsample.quantiles.table import Quantiles, default_resolution
+from jaxsample.tracing.compiled import compiled, stopped, without_gradient
+from jaxsample.tracing.recipe import storable
+from jaxsample.tracing.staging import LogDensity, Staged, spec, stage_function, stage_scalar
+from jaxsample.trials.bits import Stream, last_byte, to_uniform
+from jaxsample.trials.weights import Alias
+from jaxsample.xla.reductions import take
 
 
 def from_logdensity(

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.core.foreign import support_of
-from jaxsample.core.proposal import log_prob_of
 from jaxsample.core.record import Record
+from jaxsample.trials.foreign import support_of
+from jaxsample.trials.proposal import log_prob_of
 
 
 def log_prob_anywhere(dist: Any, x: Array) -> Array:

@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxsample.core.arguments import Shape, as_key, as_real, as_shape
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import limits, real, within_floats
-from jaxsample.core.foreign import support_of
-from jaxsample.core.proposal import is_discrete, point_of, stage_sampler
-from jaxsample.core.recipe import storable
 from jaxsample.core.record import Record, static
-from jaxsample.core.staging import Staged, spec, spec_of, stage, stage_function
 from jaxsample.dist.discrete import Weighted
 from jaxsample.dist.parts import at_points, cdf_anywhere, log_prob_anywhere
+from jaxsample.tracing.compiled import compiled, stopped
+from jaxsample.tracing.recipe import storable
+from jaxsample.tracing.staging import Staged, spec, spec_of, stage, stage_function
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.foreign import support_of
+from jaxsample.trials.proposal import is_discrete, point_of, stage_sampler
 
 
 def transform(

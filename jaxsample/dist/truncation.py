@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxsample.core.arguments import Domain, as_domain
 from jaxsample.core.integers import integer_ends
-from jaxsample.core.proposal import is_discrete, log_prob_of, point_of
 from jaxsample.dist.lattice import Lattice, from_logpmf
 from jaxsample.dist.numeric import from_logdensity
+from jaxsample.trials.proposal import is_discrete, log_prob_of, point_of
 
 
 def truncate(dist: Any, lower: Any = -np.inf, upper: Any = np.inf, *, throw: bool = True) -> Any:

@@ -1,1 +1,1 @@
-"""Hats above a density and squeezes below it."""
+"""Hats for any density: cells and bounds."""

@@ -12,23 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample.analysis.overflow import blame_overflow, spills
+from jaxsample.concave.tangents import probe
 from jaxsample.core.arguments import Domain, as_scalar
-from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import halfway, is_float, limits, log_count, step, within_floats
-from jaxsample.core.proposal import ProposalLike, stage_sampler
-from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import Record, is_concrete
-from jaxsample.core.retry import choose
-from jaxsample.core.spills import blame_overflow, spills
-from jaxsample.core.staging import LogDensity, Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure, raise_if_failed, worst
-from jaxsample.envelope.ascent import STARTS, climb
 from jaxsample.envelope.cells import few_floats, warn_if_uncertified
-from jaxsample.envelope.rim import kept_range, overflow_in_mass, past_the_rim
+from jaxsample.envelope.edges import kept_range, overflow_in_mass, past_the_rim
+from jaxsample.envelope.search import STARTS, climb
 from jaxsample.envelope.subdivide import Cells, Plan, best_axis, log_volume, subdivide
-from jaxsample.envelope.tangents import probe
 from jaxsample.interval.bounds import tighten
 from jaxsample.interval.evaluate import enclose
+from jaxsample.tracing.compiled import compiled, stopped
+from jaxsample.tracing.staging import LogDensity, Staged
+from jaxsample.trials.proposal import ProposalLike, stage_sampler
+from jaxsample.trials.ratio import Ratio
+from jaxsample.trials.retry import choose
 
 TOLERANCE = 0.004
 MAX_DIMENSION = 4

@@ -16,20 +16,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample.analysis.overflow import blame_overflow
+from jaxsample.analysis.rounding import TOO_NOISY, rounding_error, value_and_error
 from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import from_ordinal, halfway, log_count, ordinal, step
-from jaxsample.core.host import is_from_numpy
-from jaxsample.core.reductions import ascending, take
-from jaxsample.core.retry import choose, in_any_lane
-from jaxsample.core.rounding import TOO_NOISY, rounding_error, value_and_error
-from jaxsample.core.spills import blame_overflow
-from jaxsample.core.staging import Program, Staged
 from jaxsample.core.status import Failure, Report, Status, first_failure, worst
-from jaxsample.envelope.pieces import Pieces
-from jaxsample.envelope.rim import kept_range, past_the_rim, settle_edges
+from jaxsample.envelope.edges import kept_range, past_the_rim, settle_edges
 from jaxsample.envelope.subdivide import Cells, Plan, best_axis, evenly, log_volume, subdivide
 from jaxsample.interval.bounds import Bounds, tighten
 from jaxsample.interval.evaluate import enclose, operations_with_no_rule
+from jaxsample.tracing.host import is_from_numpy
+from jaxsample.tracing.staging import Program, Staged
+from jaxsample.trials.pieces import Pieces
+from jaxsample.trials.retry import choose, in_any_lane
+from jaxsample.xla.reductions import ascending, take
 
 _DROPPED = 60.0  # a cell this far below the total has less mass than 64 random bits can choose
 _SEARCH_POINTS, _OPENING_ROUNDS = 8, 24

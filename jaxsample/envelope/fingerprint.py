@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample.core.arguments import as_domain
-from jaxsample.core.bits import threefry
-from jaxsample.core.compiled import compiled
 from jaxsample.core.record import is_concrete
-from jaxsample.core.staging import Staged
 from jaxsample.core.status import Status, first_failure
+from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.staging import Staged
+from jaxsample.trials.bits import threefry
 
 
 @compiled

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.floats import from_ordinal, limits, ordinal, step
-from jaxsample.core.reductions import positions, take
-from jaxsample.core.retry import choose, retry
+from jaxsample.trials.retry import choose, retry
+from jaxsample.xla.reductions import positions, take
 
 
 class Cells(NamedTuple):

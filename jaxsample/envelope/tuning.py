@@ -9,11 +9,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsample.core.arguments import Domain, as_real
-from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import is_concrete
-from jaxsample.core.staging import LogDensity
 from jaxsample.core.status import Report, Status, raise_if_failed
 from jaxsample.envelope.bound import Bound, bound_of
+from jaxsample.tracing.staging import LogDensity
+from jaxsample.trials.ratio import Ratio
 
 _FINE = 2e-5  # near its minimum the bound is flat, so the parameters need it to many digits
 

@@ -15,11 +15,11 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxsample.core.arguments import as_arrays
-from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import limits, ordinal, real
 from jaxsample.core.integers import from_nearest_zero
 from jaxsample.estimate.pareto import pareto_k
 from jaxsample.estimate.precision import in_enough_precision
+from jaxsample.tracing.compiled import compiled, stopped
 
 __all__ = ["autocorrelation", "ess", "mcse", "pareto_k", "rhat"]
 

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.core.compiled import compiled
 from jaxsample.core.floats import real
-from jaxsample.core.staging import Staged, spec_of, stage_function
 from jaxsample.core.status import only_if, raise_if_failed
 from jaxsample.estimate import diagnostics
 from jaxsample.estimate.precision import in_enough_precision
@@ -20,6 +18,8 @@ from jaxsample.estimate.weighted import (
     scaled_products,
     status_of_weights,
 )
+from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.staging import Staged, spec_of, stage_function
 
 
 class Estimate(WeightsReport):

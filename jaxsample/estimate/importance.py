@@ -13,28 +13,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample.analysis.rounding import TOO_NOISY
 from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape, contains
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import (
+from jaxsample.core.floats import is_float
+from jaxsample.core.record import is_concrete
+from jaxsample.core.status import Status, first_failure, only_if, raise_if_failed
+from jaxsample.estimate.pareto import pareto_k
+from jaxsample.estimate.resampling import ResampleInfo, check_method, choose_indices
+from jaxsample.estimate.weighted import WeightsReport, normalised, status_of_weights
+from jaxsample.interval.jumps import may_move_a_jump
+from jaxsample.tracing.compiled import (
     compiled,
     nan_gradient_if,
     refusing_gradient,
     stopped,
     without_gradient,
 )
-from jaxsample.core.floats import is_float
-from jaxsample.core.proposal import ProposalLike, stage_sampler
-from jaxsample.core.ratio import Ratio
-from jaxsample.core.record import is_concrete
-from jaxsample.core.reductions import take
-from jaxsample.core.retry import choose
-from jaxsample.core.rounding import TOO_NOISY
-from jaxsample.core.staging import LogDensity, Staged
-from jaxsample.core.status import Status, first_failure, only_if, raise_if_failed
-from jaxsample.estimate.pareto import pareto_k
-from jaxsample.estimate.resampling import ResampleInfo, check_method, choose_indices
-from jaxsample.estimate.weighted import WeightsReport, normalised, status_of_weights
-from jaxsample.interval.jumps import may_move_a_jump
+from jaxsample.tracing.staging import LogDensity, Staged
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import ProposalLike, stage_sampler
+from jaxsample.trials.ratio import Ratio
+from jaxsample.trials.retry import choose
+from jaxsample.xla.reductions import take
 
 UNRELIABLE = 0.7
 _TOO_FEW = 20  # weights, to have a tail

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.arguments import as_log_weights
-from jaxsample.core.compiled import compiled, stopped
+from jaxsample.tracing.compiled import compiled, stopped
 
 _FEWEST = 5  # weights in the tail
 _LEVEL = 1e-3  # a tail whose logarithms are this close together is only rounding, or ties

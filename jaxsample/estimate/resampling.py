@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.arguments import as_count, as_key, as_log_weights
-from jaxsample.core.bits import Stream, threefry
-from jaxsample.core.blocks import BLOCK
-from jaxsample.core.compiled import compiled, stopped
-from jaxsample.core.reductions import running_sum
 from jaxsample.core.status import Status, first_failure, only_if, raise_if_failed
-from jaxsample.core.weights import Cumulative, cumulate
 from jaxsample.estimate.weighted import WeightsReport, status_of_weights
 from jaxsample.random.counts import first_to_ring
+from jaxsample.tracing.compiled import compiled, stopped
+from jaxsample.trials.bits import Stream, threefry
+from jaxsample.trials.weights import Cumulative, cumulate
+from jaxsample.xla.blocks import BLOCK
+from jaxsample.xla.reductions import running_sum
 
 
 class ResampleInfo(WeightsReport):

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import is_float, limits, real
 from jaxsample.core.integers import from_nearest_zero
 from jaxsample.core.record import by_site, is_concrete, static
-from jaxsample.core.reductions import take
 from jaxsample.core.status import only_if, raise_if_failed
-from jaxsample.core.weights import cumulate
 from jaxsample.estimate import diagnostics
 from jaxsample.estimate.expectation import by_column, mean_and_error
 from jaxsample.estimate.precision import in_enough_precision
 from jaxsample.estimate.weighted import WeightsReport, as_sample, effective_size, status_of_weights
+from jaxsample.tracing.compiled import compiled, stopped
+from jaxsample.trials.weights import cumulate
+from jaxsample.xla.reductions import take
 
 _COLUMNS = ("mean", "sd", "median", "mode", "lower", "upper", "stderr", "ess", "rhat")
 _MOST_ROWS = 60

@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample.concave.hull import REFINEMENTS, Hull, refine
+from jaxsample.concave.single_draw import MAX_TRIALS, draw_one
+from jaxsample.concave.tangents import find_seed, negligible_drop, tangent, walls
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import real
-from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
 from jaxsample.core.status import (
     Failure,
     Report,
@@ -24,12 +24,12 @@ from jaxsample.core.status import (
     raise_if_failed,
     worst,
 )
-from jaxsample.envelope import pieces
 from jaxsample.envelope.fingerprint import on_its_domain
-from jaxsample.envelope.hull import REFINEMENTS, Hull, refine
-from jaxsample.envelope.implicit import attach_to_draws
-from jaxsample.envelope.lean import MAX_TRIALS, draw_one
-from jaxsample.envelope.tangents import find_seed, negligible_drop, tangent, walls
+from jaxsample.quantiles.gradients import attach_to_draws
+from jaxsample.tracing.compiled import compiled, stopped
+from jaxsample.tracing.staging import LogDensity, Staged, spec, stage_scalar
+from jaxsample.trials import pieces
+from jaxsample.trials.bits import Stream
 
 _SLOPE_SLACK = 1e-3  # relative; the same slope from another kernel differs by its rounding
 

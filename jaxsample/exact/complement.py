@@ -13,15 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsample.analysis.rounding import rounding_error, tolerance
 from jaxsample.core.arguments import Domain, Shape, as_domain, as_key, as_shape
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, without_gradient
-from jaxsample.core.proposal import ProposalLike, point_of, stage_sampler
-from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import in_shape, is_concrete
-from jaxsample.core.retry import choose
-from jaxsample.core.rounding import rounding_error, tolerance
-from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
 from jaxsample.core.status import (
     Failure,
     Report,
@@ -35,6 +29,12 @@ from jaxsample.core.status import (
 from jaxsample.dist.families import Uniform
 from jaxsample.dist.numeric import from_logdensity
 from jaxsample.envelope.bound import supremum
+from jaxsample.tracing.compiled import compiled, without_gradient
+from jaxsample.tracing.staging import LogDensity, Staged, spec, stage_scalar
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import ProposalLike, point_of, stage_sampler
+from jaxsample.trials.ratio import Ratio
+from jaxsample.trials.retry import choose
 
 _REMEDY = "In one dimension js.sample has one."
 

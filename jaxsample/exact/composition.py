@@ -9,18 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.core.arguments import Shape, as_key, as_shape
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, refusing_gradient
-from jaxsample.core.proposal import (
-    ProposalLike,
-    draw_at,
-    is_discrete,
-    point_of,
-    stage_sampler,
-    stream_spec,
-)
 from jaxsample.core.record import in_shape
-from jaxsample.core.staging import Staged, stage
 from jaxsample.core.status import (
     Report,
     Status,
@@ -28,6 +17,17 @@ from jaxsample.core.status import (
     first_failure,
     only_if,
     raise_if_failed,
+)
+from jaxsample.tracing.compiled import compiled, refusing_gradient
+from jaxsample.tracing.staging import Staged, stage
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import (
+    ProposalLike,
+    draw_at,
+    is_discrete,
+    point_of,
+    stage_sampler,
+    stream_spec,
 )
 
 

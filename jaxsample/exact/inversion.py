@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.core.arguments import Shape, as_key, as_shape
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.record import in_shape
-from jaxsample.core.staging import Staged, spec, stage_function
 from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed
 from jaxsample.interval.jumps import may_move_a_jump
+from jaxsample.tracing.compiled import compiled, stopped, without_gradient
+from jaxsample.tracing.staging import Staged, spec, stage_function
+from jaxsample.trials.bits import Stream
 
 
 class InversionInfo(Report):

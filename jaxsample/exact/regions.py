@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample.core.accept import DEFAULT_MAX_TRIALS
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_shape
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, without_gradient
 from jaxsample.core.floats import limits
 from jaxsample.core.record import Record, is_concrete
-from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
 from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
 from jaxsample.envelope.bound import supremum
 from jaxsample.exact.rejection import rejection
 from jaxsample.random import uniform
+from jaxsample.tracing.compiled import compiled, without_gradient
+from jaxsample.tracing.staging import LogDensity, Staged, spec, stage_scalar
+from jaxsample.trials.accept import DEFAULT_MAX_TRIALS
+from jaxsample.trials.bits import Stream
 
 
 class RegionInfo(Report):

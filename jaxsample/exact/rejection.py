@@ -13,24 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.core.accept import (
-    DEFAULT_MAX_TRIALS,
-    Accepted,
-    Pick,
-    Trial,
-    accept_many,
-    accept_one,
-    block_size,
-)
+from jaxsample.analysis.rounding import TOO_NOISY
 from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, without_gradient
-from jaxsample.core.fusion import apart
-from jaxsample.core.proposal import ProposalLike, stage_sampler
-from jaxsample.core.ratio import Ratio
 from jaxsample.core.record import Record, static
-from jaxsample.core.rounding import TOO_NOISY
-from jaxsample.core.staging import LogDensity, Staged
 from jaxsample.core.status import (
     Failure,
     Report,
@@ -47,6 +32,21 @@ from jaxsample.envelope.bound import (
     point_of_failure,
     status_of,
 )
+from jaxsample.tracing.compiled import compiled, without_gradient
+from jaxsample.tracing.staging import LogDensity, Staged
+from jaxsample.trials.accept import (
+    DEFAULT_MAX_TRIALS,
+    Accepted,
+    Pick,
+    Trial,
+    accept_many,
+    accept_one,
+    block_size,
+)
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import ProposalLike, stage_sampler
+from jaxsample.trials.ratio import Ratio
+from jaxsample.xla.fusion import apart
 
 
 class RejectionInfo(Report):

@@ -18,16 +18,16 @@ from jaxsample.core.arguments import (
     as_key,
     as_shape,
 )
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled, stopped, without_gradient
 from jaxsample.core.record import is_concrete
-from jaxsample.core.retry import rarely
-from jaxsample.core.staging import LogDensity, Staged, spec, stage_scalar
 from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
-from jaxsample.envelope import pieces
 from jaxsample.envelope.cells import Effort, Envelope, build, warn_if_uncertified
 from jaxsample.envelope.fingerprint import fingerprint, on_its_domain
-from jaxsample.envelope.implicit import attach_to_draws
+from jaxsample.quantiles.gradients import attach_to_draws
+from jaxsample.tracing.compiled import compiled, stopped, without_gradient
+from jaxsample.tracing.staging import LogDensity, Staged, spec, stage_scalar
+from jaxsample.trials import pieces
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.retry import rarely
 
 
 class SampleInfo(Report):

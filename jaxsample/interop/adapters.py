@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxsample.core.optional import require
-from jaxsample.core.proposal import point_of
+from jaxsample.trials.proposal import point_of
 
 
 def to_numpyro(dist: Any) -> Any:

@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, biject_to, constraints, transforms
 
-from jaxsample.core.compiled import stopped
-from jaxsample.core.foreign import support_of
 from jaxsample.core.integers import is_integer
-from jaxsample.core.proposal import is_discrete, point_of
 from jaxsample.core.record import is_concrete
 from jaxsample.dist.cdf import Inverted
 from jaxsample.dist.discrete import Weighted
 from jaxsample.dist.mixtures import Mixture
 from jaxsample.dist.moments import moments
 from jaxsample.dist.transformation import Transformed
+from jaxsample.tracing.compiled import stopped
+from jaxsample.trials.foreign import support_of
+from jaxsample.trials.proposal import is_discrete, point_of
 
 _MOST_CHOICES = 2**20
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsample.core.floats import is_float
-from jaxsample.core.graph import Node
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.jet import Jet, total
 from jaxsample.interval.rules import Rule, discrete, monotone
+from jaxsample.tracing.graph import Node
 
 
 def linear(node: Node, *inputs: Jet) -> Any:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsample.core.graph import Node
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.jet import Jet, chain, stepwise
@@ -24,6 +23,7 @@ from jaxsample.interval.rules import (
     rising,
     shaped,
 )
+from jaxsample.tracing.graph import Node
 
 
 def _sign(x: Interval) -> Interval:

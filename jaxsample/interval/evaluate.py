@@ -12,8 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.floats import is_float
-from jaxsample.core.graph import Graph, Node, flatten
-from jaxsample.core.staging import Program, Staged
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.arrays import ARRAYS
 from jaxsample.interval.elementwise import ELEMENTWISE, select
@@ -25,6 +23,8 @@ from jaxsample.interval.ordering import ORDERING
 from jaxsample.interval.patterns import fuse_logsumexp
 from jaxsample.interval.rules import Rule, discrete
 from jaxsample.interval.special import SPECIAL
+from jaxsample.tracing.graph import Graph, Node, flatten
+from jaxsample.tracing.staging import Program, Staged
 
 _MOVING_IN_LAST = ("triangular_solve", "custom_linear_solve", "searchsorted")
 """These rules need every input but the last to be fixed."""

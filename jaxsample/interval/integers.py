@@ -10,13 +10,13 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxsample.core.graph import Node
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.arrays import ARRAYS
 from jaxsample.interval.elementwise import ELEMENTWISE
 from jaxsample.interval.jet import Jet
 from jaxsample.interval.rules import Rule, anything, at_corners, by_entry, discrete, is_one_value
+from jaxsample.tracing.graph import Node
 
 _EXACT_BELOW = 2.0**24  # in float32
 _MARGIN = 2.0**-20  # of a result's size, for the rounding of the floats that stand in

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxsample.core.floats import is_float
-from jaxsample.core.graph import Graph, Node, Unreadable, Value, flatten
-from jaxsample.core.library import is_logsumexp
-from jaxsample.core.staging import Staged
+from jaxsample.tracing.graph import Graph, Node, Unreadable, Value, flatten
+from jaxsample.tracing.library import is_logsumexp
+from jaxsample.tracing.staging import Staged
 
 _STEPS = {"floor", "ceil", "round", "sign", "rem", "atan2", "reduce_precision"}
 _OPAQUE = {"scan", "while", "pure_callback", "io_callback", "ffi_call"}

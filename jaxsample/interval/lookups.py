@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.graph import Node
-from jaxsample.core.reductions import take
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.arrays import linear
 from jaxsample.interval.jet import Jet
 from jaxsample.interval.rules import Rule, is_one_value, monotone
+from jaxsample.tracing.graph import Node
+from jaxsample.xla.reductions import take
 
 _SCANNED_UP_TO = 64  # entries; a longer table is searched
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.core.floats import is_float
-from jaxsample.core.graph import Graph, Node, Value
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.jet import Jet
 from jaxsample.interval.rules import is_one_value
+from jaxsample.tracing.graph import Graph, Node, Value
 
 # What each test gives if an input is NaN.
 _TESTS = {

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.graph import Node
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.jet import Jet
 from jaxsample.interval.rules import Rule, is_one_value
+from jaxsample.tracing.graph import Node
 
 
 def _arg_extreme(node: Node, x: Jet) -> Jet:

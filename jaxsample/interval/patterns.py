@@ -6,7 +6,7 @@ useless on a wide cell. The whole does not depend on `m` at all.
 
 import math
 
-from jaxsample.core.graph import Graph, Node, Value
+from jaxsample.tracing.graph import Graph, Node, Value
 
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze"}
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxsample.core.graph import Node
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.jet import Jet, stepwise
+from jaxsample.tracing.graph import Node
 
 Rule = Callable[..., Any]
 Slope = Callable[[Interval, Interval, Interval], Interval]

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsample.core.graph import Node
 from jaxsample.interval import arithmetic as ia
 from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.elementwise import select
@@ -22,6 +21,7 @@ from jaxsample.interval.rules import (
     rising,
     shaped,
 )
+from jaxsample.tracing.graph import Node
 
 _ERF, _NORMAL = 2 / math.sqrt(math.pi), 1 / math.sqrt(2 * math.pi)
 _I1E_PEAK_AT, _I1E_PEAK = 1.5451272579925421, 0.219091974950531

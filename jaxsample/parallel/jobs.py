@@ -13,15 +13,15 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxsample.core.arguments import as_count, as_key
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled
-from jaxsample.core.meshes import gathered
 from jaxsample.core.optional import require
-from jaxsample.core.proposal import stream_spec
-from jaxsample.core.staging import Staged, stage
 from jaxsample.core.status import only_if, raise_if_failed, reports_in
 from jaxsample.estimate.importance import ImportanceInfo, warn_if_unreliable
 from jaxsample.parallel.merging import Chunks
+from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.staging import Staged, stage
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.proposal import stream_spec
+from jaxsample.xla.meshes import gathered
 
 Job = Callable[[Array, int], tuple[Any, Any]]
 

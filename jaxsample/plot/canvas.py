@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsample.core.optional import require
-from jaxsample.core.staging import spec, stage_scalar
+from jaxsample.tracing.staging import spec, stage_scalar
 
 INK, BLUE, ORANGE, GREEN, GREY = "#222222", "#0072b2", "#d55e00", "#009e73", "#999999"
 

@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxsample import random
 from jaxsample.core.arguments import WHOLE_LINE, as_domain, as_key
-from jaxsample.core.proposal import draw_from
 from jaxsample.envelope.bound import find_bound
 from jaxsample.estimate.resampling import resample
 from jaxsample.exact.sample import build_envelope
 from jaxsample.plot.canvas import BLUE, GREEN, INK, ORANGE, axes, log_values, window
+from jaxsample.trials.proposal import draw_from
 
 
 def envelope(

@@ -11,12 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample.core.arguments import as_key, as_log_weights, as_real, at_least, is_open
-from jaxsample.core.bits import Stream, to_uniform
-from jaxsample.core.compiled import compiled, stopped
 from jaxsample.core.floats import limits
-from jaxsample.core.fusion import apart
 from jaxsample.core.status import only_if
-from jaxsample.core.weights import Alias, relative_weights
 from jaxsample.random.frame import (
     METHODS,
     MODES,
@@ -26,7 +22,11 @@ from jaxsample.random.frame import (
     placed,
     variates,
 )
-from jaxsample.random.numerics import exponential_of, log1p_after, polynomial
+from jaxsample.tracing.compiled import compiled, stopped
+from jaxsample.trials.bits import Stream, to_uniform
+from jaxsample.trials.transforms import exponential_of, log1p_after, polynomial
+from jaxsample.trials.weights import Alias, relative_weights
+from jaxsample.xla.fusion import apart
 
 _SMALL_RATE, _MOST = 10, 46  # at that rate, a larger count has probability 3e-17
 _TABLE_FROM = 64  # draws of one set of logits

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.arguments import as_key, as_real
-from jaxsample.core.bits import Stream
-from jaxsample.core.compiled import compiled
 from jaxsample.random.frame import (
     MODES,
     as_dtype,
@@ -19,7 +17,9 @@ from jaxsample.random.frame import (
     variates,
     working,
 )
-from jaxsample.random.numerics import exponential_of, normal_of, side_and_tail, sin_pi
+from jaxsample.tracing.compiled import compiled
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.transforms import exponential_of, normal_of, side_and_tail, sin_pi
 
 
 def uniform(

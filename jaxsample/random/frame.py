@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxsample.core.arguments import as_key, as_real, as_shape, is_open
-from jaxsample.core.bits import Stream
-from jaxsample.core.blocks import evened, in_blocks, map_in_blocks, rows
-from jaxsample.core.compiled import compiled
-from jaxsample.core.meshes import on_whole_lanes, split_like
-from jaxsample.core.retry import rarely, retry
+from jaxsample.tracing.compiled import compiled
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.retry import rarely, retry
+from jaxsample.xla.blocks import evened, in_blocks, map_in_blocks, rows
+from jaxsample.xla.meshes import on_whole_lanes, split_like
 
 METHODS, MODES = ("exact", "approximate"), ("low", "high", "highest")
 _ROUNDS = 200  # every method here accepts more than half of its trials

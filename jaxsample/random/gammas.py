@@ -8,10 +8,10 @@ from jax import Array, lax
 from jax.scipy.special import digamma
 
 from jaxsample.core.arguments import as_real
-from jaxsample.core.bits import Stream
 from jaxsample.core.floats import limits
 from jaxsample.random.frame import METHODS, batch_shape, check_option, first_accepted, variates
-from jaxsample.random.numerics import exponential_of, log1p_after, normal_of
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.transforms import exponential_of, log1p_after, normal_of
 
 
 def gamma(

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxsample.core.bits import Stream
 from jaxsample.core.floats import limits
-from jaxsample.core.retry import in_any_lane
 from jaxsample.random.frame import check_option, first_accepted, variates
-from jaxsample.random.numerics import side_and_tail
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.retry import in_any_lane
+from jaxsample.trials.transforms import side_and_tail
 
 _FAR = 5.0
 

@@ -6,9 +6,9 @@ from jax.scipy.stats import gamma, norm, poisson
 from scipy import stats
 
 import jaxsample as js
-from jaxsample.chains.conditional import Conditional
-from jaxsample.core.staging import spec, stage_scalar
+from jaxsample.analysis.terms import Conditional
 from jaxsample.testing import assert_matches
+from jaxsample.tracing.staging import spec, stage_scalar
 from tests.densities import GOOD, INF, LINE, POSITIVE, normal, switched
 from tests.helpers import assert_chain_mean, assert_mean, fails_with
 

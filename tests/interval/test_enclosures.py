@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from jax import lax
 from jax.scipy import stats
 
-from jaxsample.core.rounding import rounding_error
-from jaxsample.core.staging import spec, stage_scalar
+from jaxsample.analysis.rounding import rounding_error
 from jaxsample.interval import evaluate
 from jaxsample.interval.bounds import tighten
+from jaxsample.tracing.staging import spec, stage_scalar
 
 pytestmark = [pytest.mark.lenient, pytest.mark.usefixtures("x64")]
 

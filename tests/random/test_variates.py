@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import jaxsample as js
-from jaxsample.core.bits import Stream
 from jaxsample.testing import assert_matches
+from jaxsample.trials.bits import Stream
 from tests.helpers import assert_mean, assert_moments, no_compilation
 
 R, N, INF = js.random, 200_000, np.inf

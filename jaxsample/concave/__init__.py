@@ -1,0 +1,1 @@
+"""Hats from the tangents of a concave log-density."""

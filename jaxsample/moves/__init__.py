@@ -1,0 +1,1 @@
+"""One step of a chain, and the loop over steps."""

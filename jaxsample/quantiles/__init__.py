@@ -1,0 +1,1 @@
+"""A density's quantile table, and gradients through it."""

@@ -1,0 +1,1 @@
+"""From random bits and proposals to accepted draws."""

@@ -1,0 +1,1 @@
+"""Forms that XLA compiles well."""
