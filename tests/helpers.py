@@ -46,19 +46,26 @@ def fails_with(status, match=None):
 
 
 @contextlib.contextmanager
-def no_compilation():
-    events = []
+def compilations():
+    """A list that gains the name of each program that is compiled."""
+    programs = []
 
-    def listen(name, *_, **__):
-        if "compile" in name and "trace" not in name:  # every eager call traces the density
-            events.append(name)
+    def listen(event, *_, fun_name="", **__):
+        if "backend_compile" in event:
+            programs.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield
+        yield programs
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert not events
+
+
+@contextlib.contextmanager
+def no_compilation():
+    with compilations() as programs:
+        yield
+    assert not programs
 
 
 def statuses(info):

@@ -3,6 +3,8 @@
 import copy
 import pathlib
 import pickle
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,12 @@ def test_everything_in_format_1_is_whole(stored):
     for value in stored.values():
         assert repr(jax.jit(lambda x: x)(value))
     js.check(stored)
+
+
+def test_format_1_opens_before_jaxsample_is_imported(stored):
+    program = "import pickle, sys; assert pickle.loads(sys.stdin.buffer.read()).efficiency"
+    old = pickle.dumps(stored["ars"].envelope, 0).replace(b".concave.", b".envelope.")
+    subprocess.run([sys.executable, "-c", program], input=old, check=True)
 
 
 def test_envelopes_in_format_1_draw(key, stored):

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxsample.analysis.rounding import graph_of
 from jaxsample.core.floats import is_float, step
 from jaxsample.core.status import Failure, Status
+from jaxsample.tracing.compiled import compiled
 from jaxsample.tracing.graph import Graph, Node, flatten
 from jaxsample.tracing.staging import Staged
 
@@ -25,12 +26,10 @@ _INDETERMINATE = {"add", "sub", "mul", "div", "reduce_sum", "reduce_prod", "dot_
 _INDETERMINATE |= {"cos", "tan", "logaddexp", "", "scan", "while"}  # logsumexp has no name
 _INFINITE = Status.NOT_INTEGRABLE, Status.UNBOUNDED_RATIO, Status.NOT_LOG_CONCAVE
 _LOGARITHMS = {"log", "log1p", "xlogy", "xlog1py"}
-_ORDINARY = (
-    1e30  # a point beyond this, or within its reciprocal, is itself at the rim of the floats
-)
+_ORDINARY = 1e30  # a point beyond this, or within its reciprocal, is at the limit of the floats
 
 
-class Spills(NamedTuple):
+class Overflows(NamedTuple):
     """Counts of what happened in one evaluation."""
 
     lost: Array  # results that overflowed or underflowed
@@ -38,26 +37,27 @@ class Spills(NamedTuple):
     logged: Array  # logarithms of infinity, whose true values may well be small
 
 
-def spills(fn: Staged, x: Array) -> Spills:
+def count_overflows(fn: Staged, x: Array) -> Overflows:
     """What evaluating `fn(x)` runs into."""
     try:
         return _count(graph_of(fn), [*fn.arrays, *jax.tree.leaves(x)])[1]
     except Exception:  # the steps cannot be followed, so none is known to have overflowed
-        return Spills(*[jnp.int32(0)] * 3)
+        return Overflows(*[jnp.int32(0)] * 3)
 
 
+@compiled
 def blame_overflow(fn: Staged, failure: Failure) -> Failure:
     """`PRECISION_LOSS` in place of a pole or infinite mass that is only `log` of an overflow."""
     x = failure.point
-    nearby = jax.vmap(lambda x: spills(fn, x))(jnp.stack([x, step(x, 4), step(x, -4)]))
+    nearby = jax.vmap(lambda x: count_overflows(fn, x))(jnp.stack([x, step(x, 4), step(x, -4)]))
     overflowed = jnp.any((nearby.lost > 0) & (nearby.logged > 0))
     ordinary = jnp.all((jnp.abs(x) < _ORDINARY) & (jnp.abs(x) > 1 / _ORDINARY))
     blamed = jnp.isin(failure.status, jnp.array(_INFINITE, int)) & overflowed & ordinary
     return failure._replace(status=jnp.where(blamed, int(Status.PRECISION_LOSS), failure.status))
 
 
-def _count(graph: Graph, args: Sequence[Any]) -> tuple[list[Any], Spills]:
-    counts = [Spills(*[jnp.int32(0)] * 3)]
+def _count(graph: Graph, args: Sequence[Any]) -> tuple[list[Any], Overflows]:
+    counts = [Overflows(*[jnp.int32(0)] * 3)]
 
     def watch(node: Node, *inputs: Any) -> Any:
         if node.name == "cond":
@@ -78,7 +78,7 @@ def _count(graph: Graph, args: Sequence[Any]) -> tuple[list[Any], Spills]:
     return out, jax.tree.map(lambda *each: sum(each), *counts)
 
 
-def _events(name: str, inputs: list[Array], y: Array) -> Spills:
+def _events(name: str, inputs: list[Array], y: Array) -> Overflows:
     def count(event: Array, test: Any) -> Any:
         for v in inputs:
             event &= test(v) if v.shape == y.shape else jnp.all(test(v))
@@ -86,10 +86,10 @@ def _events(name: str, inputs: list[Array], y: Array) -> Spills:
 
     lost = indeterminate = logged = jnp.int32(0)
     if name in _GROWING:
-        rim = jnp.isinf(y) | (y == 0) if name in _SCALING else jnp.isinf(y)
-        lost = count(rim, lambda v: jnp.isfinite(v) & (v != 0))
+        at_limit = jnp.isinf(y) | (y == 0) if name in _SCALING else jnp.isinf(y)
+        lost = count(at_limit, lambda v: jnp.isfinite(v) & (v != 0))
     if name in _INDETERMINATE:
         indeterminate = count(jnp.isnan(y), lambda v: v == v)
     if name in _LOGARITHMS:
         logged = jnp.sum(y == jnp.inf, dtype=jnp.int32)
-    return Spills(lost, indeterminate, logged)
+    return Overflows(lost, indeterminate, logged)

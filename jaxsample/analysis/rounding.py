@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.floats import is_float, limits
-from jaxsample.tracing.graph import Graph, Node, flatten
+from jaxsample.tracing.graph import Graph, Node, carry_of, flatten
 from jaxsample.tracing.library import is_logsumexp
 from jaxsample.tracing.staging import Program, Staged
 
@@ -26,6 +26,7 @@ _EXACT = {
     *("gather", "concatenate", "stack", "unstack", "split", "pad", "reduce_max", "reduce_min"),
     "sort",
 }
+_IN_A_WHILE_LOOP = 64  # roundings, as a random walk of some thousand operations gives
 _LEAST = {"log": 0, "log1p": -1, "sqrt": 0}
 
 
@@ -81,6 +82,8 @@ def _propagate(node: Node, *inputs: Any) -> Any:
     if node.name == "cond":
         branches = [functools.partial(_branch, b, inputs[1:]) for b in node.params["branches"]]
         return lax.switch(values[0], branches)
+    if node.name == "scan":
+        return _scan(node, values)
     if node.name in _LEAST and inputs[0].error is not None:
         least = _LEAST[node.name]
         rounded_below = (values[0] < least) & (least - values[0] <= 4 * inputs[0].error)
@@ -104,12 +107,33 @@ def _branch(jaxpr: Any, inputs: Any) -> list[_Rounded]:
     return [_Rounded(y, jnp.zeros_like(y) if error is None else error) for y, error in outs]
 
 
+def _scan(node: Node, values: list[Any]) -> list[_Rounded]:
+    """The steps' own errors add up as a random walk. What one passes on is not followed."""
+    carry, length = carry_of(node), node.params["length"]
+    count = carry.stop - carry.start
+
+    def step(state: tuple[list[Array], list[Array]], items: list[Array]) -> Any:
+        inputs = [_Rounded(x, None) for x in (*values[: carry.start], *state[0], *items)]
+        outs = _branch(node.params["jaxpr"], inputs)
+        squares = [
+            s + y.error**2 if is_float(s) else s for s, y in zip(state[1], outs, strict=False)
+        ]
+        return ([y.value for y in outs[:count]], squares), outs[count:]
+
+    start = [jnp.asarray(x) for x in values[carry]]
+    state = start, list(map(jnp.zeros_like, start))
+    (last, squares), stacked = lax.scan(
+        step, state, values[carry.stop :], length, node.params["reverse"]
+    )
+    errors = (jnp.sqrt(s) if is_float(s) else None for s in squares)
+    return [*map(_Rounded, last, errors), *stacked]
+
+
 def _own_error(node: Node, y: Array) -> Array | None:
     if node.name in _EXACT or not is_float(y):
         return None
-    # The steps of a loop are not looked into; their errors add up like a random walk's.
-    steps = 16 * node.params.get("length", 256) if node.name in ("scan", "while") else 1
-    return jnp.abs(y) * (steps**0.5 * float(limits(y).eps) / 2)
+    roundings = _IN_A_WHILE_LOOP if node.name == "while" else 1
+    return jnp.abs(y) * (roundings * float(limits(y).eps) / 2)
 
 
 def _passed_on(node: Node, values: list[Any], i: int, error: Array) -> Array | None:

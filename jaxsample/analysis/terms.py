@@ -38,6 +38,8 @@ class Conditional:
             v for factors, scales in self.terms for v in (*factors, *(s for s, _ in scales if s))
         ]
         self.graph = Graph(graph.inputs, graph.nodes, used)
+        parts = self._parts(self.args[self.place])
+        self._bases = [jnp.where(jnp.isfinite(part), part, 0) for part in parts]
 
     def total(self, x: Array) -> Array:
         """At the value `x` of the whole site."""
@@ -62,10 +64,13 @@ class Conditional:
         return owners, coupled
 
     def by_entry(self, x: Array, owners: list[Array]) -> Array:
-        """The conditional of each entry, flat."""
+        """The conditional of each entry, flat, less its value in the state.
+
+        A sum by entry adds one number at a time, so only small differences are safe in it.
+        """
         total = jnp.zeros(x.size, real())
-        for part, owner in zip(self._parts(x), owners, strict=True):
-            total = total.at[owner].add(part.ravel(), mode="drop")
+        for part, base, owner in zip(self._parts(x), self._bases, owners, strict=True):
+            total = total.at[owner].add((part - base).ravel(), mode="drop")
         return total
 
     def _parts(self, x: Array) -> list[Array]:

@@ -7,7 +7,7 @@ gives the state at time 0 of a chain that has run for ever.
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from jax import Array, lax
 
 from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape
 from jaxsample.core.floats import real
+from jaxsample.core.record import Record
 from jaxsample.core.status import Status, missing, raise_if_failed
-from jaxsample.exact.rejection import RejectionInfo, Trials
-from jaxsample.tracing.compiled import compiled, without_gradient
+from jaxsample.exact.rejection import RejectionInfo, Trials, as_one_row, conclude
+from jaxsample.tracing.compiled import compiled, driven, without_gradient
 from jaxsample.tracing.staging import LogDensity
 from jaxsample.trials.accept import DEFAULT_MAX_TRIALS, Accepted, Trial, accept_many
 from jaxsample.trials.proposal import ProposalLike
@@ -65,58 +66,86 @@ def cftp(
     1.0 1.3
     """
     shape = as_shape(shape)
-    trials = Trials.of(as_key(key), logdensity, proposal, shape, log_bound, domain, throw)
+    trials = Trials.of(logdensity, proposal, shape, log_bound, domain, throw)
     run = functools.partial(_cftp, shape=shape, max_trials=as_count(max_trials, "max_trials", 1))
-    draws, info = without_gradient("js.cftp", "In one dimension js.sample has one.", run, trials)
+    draws, info = without_gradient(
+        "js.cftp", "In one dimension js.sample has one.", run, as_key(key), trials
+    )
     raise_if_failed(info, throw)
     return draws, info
 
 
-@compiled
-def _cftp(trials: Trials, *, shape: tuple[int, ...], max_trials: int) -> tuple[Any, CftpInfo]:
-    size, steps = math.prod(shape), trials.opened()
-    out = _forward(steps, size, max_trials) if shape else _back_and_forth(steps, max_trials)
-    draws, info = trials.conclude(out, shape)
+@driven
+def _cftp(
+    key: Array, trials: Trials, *, shape: tuple[int, ...], max_trials: int
+) -> tuple[Any, CftpInfo]:
+    steps = trials.with_key(key)
+    if shape:
+        size, start = math.prod(shape) + 1, _before_any_step(steps)
+        run = accept_many(
+            _LongRun(steps), steps.ratio.point, size, max_trials, block=steps.block[0], learnt=start
+        )
+        out = _without_first(run)
+    else:
+        out = _back_and_forth(steps, max_trials=max_trials)
+    draws, info = conclude(out, trials, shape=shape)
     return draws, CftpInfo(**vars(info))
 
 
-def _back_and_forth(steps: Trials, max_trials: int) -> Accepted:
+class _Chain(NamedTuple):
+    point: Any
+    log_ratio: Array  # less the bound
+
+
+@compiled
+def _back_and_forth(steps: Trials, *, max_trials: int) -> Accepted:
     """Round r is the step at time -r. It is made again from the key, so nothing is stored."""
 
-    def forward(state: Any) -> Any:
-        x, height, left = state
-        new = steps.at(left - 1)
-        moves = new.accept | (steps.uniform(left - 1) < jnp.exp(new.suspicion - height))
-        return *choose(moves, (new.point, new.suspicion), (x, height)), left - 1
+    def forward(state: tuple[_Chain, Array]) -> tuple[_Chain, Array]:
+        chain, round_ = state[0], state[1] - 1
+        new = steps.at(round_)
+        moves = new.accept | (steps.uniform(round_) < jnp.exp(new.suspicion - chain.log_ratio))
+        return choose(moves, _Chain(new.point, new.suspicion), chain), round_
 
     out = steps.first_accepted(max_trials)
-    start = out.draws, jnp.zeros((), real()), jnp.where(out.status == 0, out.trials, 0)
-    return out.replace(draws=retry(lambda s: s[2] > 0, forward, start, shrink=(16,))[0])
+    start = _Chain(out.draws, jnp.zeros((), real())), jnp.where(out.status == 0, out.trials, 0)
+    chain, _ = retry(lambda state: state[1] > 0, forward, start, shrink=(16,))
+    return as_one_row(out._replace(draws=chain.point))
 
 
-def _forward(steps: Trials, size: int, max_trials: int) -> Accepted:
+class _LongRun(Record):
     """In one long run, the state just before each coalescence but the first is such a draw."""
 
-    def block(round_: Array, now: Any) -> Trial:
-        (x, height), new = now, steps.at(round_)
+    steps: Trials
 
-        def one(state: Any, step: Any) -> Any:
-            index, height, time = state
-            return (*choose(height < step[1], (time, step[0]), (index, height)), time + 1), index
+    def at(self, round_: Array, chain: _Chain) -> Trial:
+        new = self.steps.at(round_)
+
+        def one(state: tuple[Array, Array, Array], step: tuple[Array, Array]) -> Any:
+            (index, log_ratio, time), (proposed, threshold) = state, step
+            after = choose(log_ratio < threshold, (time, proposed), (index, log_ratio))
+            return (*after, time + 1), index
 
         # A chain moves if its own log-ratio is below the threshold, as every chain's is above 0.
-        log_u = jnp.log(steps.uniform(round_))
+        log_u = jnp.log(self.steps.uniform(round_))
         thresholds = jnp.where(new.accept, jnp.inf, new.suspicion - log_u)
-        start = jnp.int32(-1), height, jnp.int32(0)
-        (last, height, _), before = lax.scan(one, start, (new.suspicion, thresholds))
+        start = jnp.int32(-1), chain.log_ratio, jnp.int32(0)
+        (last, log_ratio, _), before = lax.scan(one, start, (new.suspicion, thresholds))
 
-        def at(index: Array) -> Any:
-            return choose(index < 0, x, take(new.point, index))
+        def point(index: Array) -> Any:
+            return choose(index < 0, chain.point, take(new.point, index))
 
-        return new._replace(draws=jax.vmap(at)(before), refined=(at(last), height))
+        return new._replace(draws=jax.vmap(point)(before), refined=_Chain(point(last), log_ratio))
 
-    start = missing(steps.ratio.point), jnp.zeros((), real())
-    out = accept_many(block, steps.room_for(size + 1), size + 1, max_trials, learnt=start)
+
+@compiled
+def _before_any_step(steps: Trials) -> _Chain:
+    return _Chain(missing(steps.ratio.point), jnp.zeros((), real()))
+
+
+@compiled
+def _without_first(out: Accepted) -> Accepted:
     draws, waits = jax.tree.map(lambda a: a[1:], (out.draws, out.trials))
-    proposals = out.proposals - out.trials[0].astype(real())
-    return out.replace(draws=draws, trials=waits, proposals=proposals)
+    return out._replace(
+        draws=draws, trials=waits, proposals=out.proposals - out.trials[0].astype(real())
+    )

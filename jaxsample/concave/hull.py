@@ -5,25 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsample.analysis.rounding import rounding_error
-from jaxsample.concave.tangents import (
-    Seed,
-    Tangent,
-    contradicts,
-    negligible_drop,
-    tangent,
-)
+from jaxsample.concave.seed import Seed
+from jaxsample.concave.tangents import Tangent
 from jaxsample.core.floats import limits
-from jaxsample.core.status import Failure, Report, Status, first_failure, worst
-from jaxsample.tracing.staging import Staged
+from jaxsample.core.status import Failure, Report
 from jaxsample.trials.pieces import Pieces, decay
-from jaxsample.trials.retry import choose
-from jaxsample.xla.reductions import running_sum, take
 
-REFINEMENTS = 3
 _STEEPEST = 10.0  # a piece that falls further gets no squeeze, so that draws reach its far end
 
 
@@ -44,7 +33,7 @@ class Hull(Report):
 
     @staticmethod
     def of(seed: Seed, failure: Failure) -> "Hull":
-        tangents = jax.tree.map(lambda *parts: jnp.stack(parts), seed.left, seed.top, seed.right)
+        tangents = jax.tree.map(lambda *parts: jnp.stack(parts), *seed.tangents)
         return Hull(tangents, seed.lower, seed.upper, status=failure.status, point=failure.point)
 
     @property
@@ -96,58 +85,3 @@ def under(line: Tangent, lower: Array, upper: Array) -> Pieces:
     log_hat = line.at(jnp.where(line.slope > 0, upper, lower))
     log_mass = log_hat + jnp.log(-jnp.expm1(-fall) * length)
     return Pieces(lower, upper, log_hat, jnp.full_like(log_hat, -jnp.inf), log_mass, line.slope)
-
-
-def refine(logdensity: Staged, hull: Hull, size: int) -> Hull:
-    """A hull of `size` tangents, placed where trials would be rejected."""
-    spread = np.arange(size) * hull.size // size
-    start = hull.replace(tangents=jax.tree.map(lambda a: a[spread], hull.tangents))
-    ends = hull.tangents.x[0], hull.tangents.x[-1]
-
-    def once(_: Any, hull: Hull) -> Hull:
-        # The first and last tangents must still slope inwards.
-        x, index = _placed(hull.pieces, size), jnp.arange(size)
-        x = jnp.where(index == 0, jnp.minimum(x, ends[0]), x)
-        x = jnp.where(index == size - 1, jnp.maximum(x, ends[1]), x)
-        return choose(hull.status == 0, _through(logdensity, hull, x), hull)
-
-    return lax.fori_loop(0, REFINEMENTS, once, start)
-
-
-def _placed(pieces: Pieces, size: int) -> Array:
-    """Sorted points. A band's area goes as its width cubed, so they follow its cube root."""
-    score = jnp.cbrt(pieces.masses() * jnp.maximum(1 - pieces.squeeze_share(), 1e-4))
-    reached = running_sum(score)
-    target = (jnp.arange(size, dtype=score.dtype) + 0.5) * (reached[-1] / size)
-    cell = jnp.searchsorted(reached, target, method="compare_all")
-    to_come = jnp.clip((take(reached, cell) - target) / take(score, cell), 1e-3, 1 - 1e-3)
-    piece = take(pieces, cell)
-    assert piece.slope is not None
-    # The cube root of an exponential hat is the same hat with a third of the slope.
-    flatter = piece.replace(slope=piece.slope / 3)
-    return lax.sort(flatter.locate(jnp.where(piece.slope > 0, 1 - to_come, to_come)))
-
-
-def _through(logdensity: Staged, hull: Hull, x: Array) -> Hull:
-    """The hull with tangents at `x`. Points beyond the mass become its walls."""
-    new, error = logdensity.map(
-        x, lambda x: (tangent(logdensity, x), rounding_error(logdensity, x))
-    )
-    index = jnp.arange(x.size)
-    live = new.value > jnp.max(hull.tangents.value) - negligible_drop()
-    first, last = jnp.argmax(live), x.size - 1 - jnp.argmax(live[::-1])
-    inner = (first <= index) & (index <= last)
-    before = take(new, index - 1)
-    convex = contradicts(before, new, error + take(error, index - 1))
-    status = first_failure(
-        (jnp.isnan(new.value), Status.NAN_DENSITY),
-        (convex | (inner & ~live) | (new.value == jnp.inf), Status.NOT_LOG_CONCAVE),
-    )
-    status, point = worst(status, x)
-    return Hull(
-        take(new, jnp.clip(index, first, last)),
-        jnp.where(first > 0, take(x, first - 1), hull.lower),
-        jnp.where(last < x.size - 1, take(x, last + 1), hull.upper),
-        status=status,
-        point=point,
-    )

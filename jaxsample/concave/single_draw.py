@@ -12,20 +12,17 @@ from jax import Array, lax
 
 from jaxsample.analysis.rounding import TOO_NOISY, rounding_error
 from jaxsample.concave.hull import crossing, under
+from jaxsample.concave.seed import LEAST_DROP, MOST_DROP, TOWARDS_A_WALL, Found, Seed, find_seed
 from jaxsample.concave.tangents import (
-    GOOD_DROP,
-    Seed,
     Tangent,
     contradicts,
-    find_seed,
     negligible_drop,
-    probe,
     tangent,
     walls,
     with_slope,
 )
 from jaxsample.core.arguments import Domain
-from jaxsample.core.floats import limits, within_floats
+from jaxsample.core.floats import limits, spread_over, within_floats
 from jaxsample.core.status import Failure, Status, first_failure, only_if
 from jaxsample.tracing.staging import Staged, spec
 from jaxsample.trials.accept import Pick, Trial, accept_one
@@ -34,6 +31,10 @@ from jaxsample.trials.retry import choose, rarely
 
 MAX_TRIALS = 1000  # a hull accepts more than one trial in ten
 _STEPS = 3
+_SHORT_OF_A_WALL = 0.95  # of the way there, that one of those steps may go
+_MOST_DAMPING = 1e6  # of a Newton step, or its reciprocal; beyond that Halley's factor is noise
+_MOST_RISE = 1.5  # of the top's tangent on the way to a side: more shows that the mode was missed
+_RETRYING, _SEARCHING = 7, 8  # about one lane in so many is rejected, and of those one must search
 
 
 class Drawn(NamedTuple):
@@ -52,13 +53,15 @@ def draw_one(stream: Stream, logdensity: Staged, domain: Domain) -> Drawn:
     failure = Failure(status, only_if(status != 0, first.point))
     drawn = Drawn(first.point, seed, failure, usable.astype(jnp.int32), jnp.int32(_STEPS + 4))
     again = (status == 0) & ~(usable & first.accept)
-    return rarely(again, lambda drawn: _go_on(stream, logdensity, domain, drawn), drawn, share=7)
+    return rarely(
+        again, lambda drawn: _go_on(stream, logdensity, domain, drawn), drawn, share=_RETRYING
+    )
 
 
 def _go_on(stream: Stream, logdensity: Staged, domain: Domain, drawn: Drawn) -> Drawn:
-    guessed = drawn.seed, drawn.failure, jnp.int32(0)
+    guessed = Found(drawn.seed, drawn.failure, jnp.int32(0))
     seed, failure, searched = rarely(
-        drawn.trials == 0, lambda _: find_seed(logdensity, domain, None), guessed, share=8
+        drawn.trials == 0, lambda _: find_seed(logdensity, domain, None), guessed, share=_SEARCHING
     )
 
     def propose(round_: Array, seed: Seed) -> Trial:
@@ -88,10 +91,12 @@ def guess_seed(logdensity: Staged, domain: Domain) -> tuple[Seed, Array]:
         slope, bend, twist = derivatives(x)
         newton = slope / jnp.maximum(-bend, limits().tiny)
         damping = 1 + newton * twist / (2 * jnp.minimum(bend, -limits().tiny))
-        move = newton / jnp.where(damping > 1e-6, jnp.minimum(damping, 1e6), 0.5)
-        return x + jnp.clip(move, 0.95 * (lower - x), 0.95 * (upper - x))
+        move = newton / jnp.where(
+            damping > 1 / _MOST_DAMPING, jnp.minimum(damping, _MOST_DAMPING), 0.5
+        )
+        return x + jnp.clip(move, _SHORT_OF_A_WALL * (lower - x), _SHORT_OF_A_WALL * (upper - x))
 
-    x = probe(*within_floats(domain), jnp.int32(0))
+    x = spread_over(*within_floats(domain), jnp.int32(0))
     bend = -jnp.ones_like(x)
     try:
         if smooth:
@@ -107,12 +112,12 @@ def guess_seed(logdensity: Staged, domain: Domain) -> tuple[Seed, Array]:
     for outward, wall in ((-1, lower), (1, upper)):
         # Where the parabola through the top has fallen by 1.
         wanted = 2 / (jnp.sqrt(top.slope**2 - 2 * bend) - outward * top.slope)
-        room = 0.7 * jnp.abs(wall - x)
+        room = TOWARDS_A_WALL * jnp.abs(wall - x)
         distance = jnp.minimum(wanted, room)
         side = tangent(logdensity, x + outward * distance)
         drop = top.value - side.value
-        usable &= ((drop >= GOOD_DROP[0]) | (room < wanted)) & (jnp.abs(drop) <= GOOD_DROP[1])
-        usable &= (outward * top.slope * distance < 1.5) & ~contradicts(top, side, error)
+        usable &= ((drop >= LEAST_DROP) | (room < wanted)) & (jnp.abs(drop) <= MOST_DROP)
+        usable &= (outward * top.slope * distance < _MOST_RISE) & ~contradicts(top, side, error)
         usable &= wanted > 4 * limits().eps * jnp.abs(x)
         sides.append(side)
     return Seed(sides[0], top, sides[1], lower, upper), usable
@@ -124,7 +129,7 @@ def _propose(logdensity: Staged, stream: Stream, seed: Seed, round_: Array) -> T
 
     # The three pieces stay scalars, so that under `vmap` each is one flat array.
     ends = [seed.lower, crossing(seed.left, seed.top), crossing(seed.top, seed.right), seed.upper]
-    pieces = [under(line, ends[i], ends[i + 1]) for i, line in enumerate(seed[:3])]
+    pieces = [under(line, ends[i], ends[i + 1]) for i, line in enumerate(seed.tangents)]
     a, b, c = (jnp.exp(piece.log_mass - seed.top.value) for piece in pieces)
     u = to_uniform(which) * (a + b + c)
     piece = choose(u < a, pieces[0], choose((u < a + b) | (c == 0), pieces[1], pieces[2]))
@@ -135,7 +140,7 @@ def _propose(logdensity: Staged, stream: Stream, seed: Seed, round_: Array) -> T
         error = rounding_error(logdensity, new.x)
         convex = (new.value == -jnp.inf) & (seed.left.x < new.x) & (new.x < seed.right.x)
         convex |= new.value == jnp.inf
-        for line in seed[:3]:
+        for line in seed.tangents:
             convex |= contradicts(line, new, error)
         nan = jnp.isnan(new.value)
         return first_failure((nan, Status.NAN_DENSITY), (convex, Status.NOT_LOG_CONCAVE))
@@ -149,7 +154,7 @@ def _refined(seed: Seed, new: Tangent) -> Seed:
     drop = seed.top.value - new.value
     is_left, gone = new.x < seed.top.x, drop > negligible_drop()
     old = seed.top.value - jnp.where(is_left, seed.left.value, seed.right.value)
-    better = (drop >= GOOD_DROP[0]) & ~gone & ((drop - old) * (drop * old - 1) < 0)
+    better = (drop >= LEAST_DROP) & ~gone & ((drop - old) * (drop * old - 1) < 0)
     return Seed(
         choose(better & is_left, new, seed.left),
         seed.top,

@@ -13,6 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+FAR_OUT = 1e9
+"""Beyond this, or within its reciprocal, a fourth power overflows or underflows in float32."""
+
+NEAR_ZERO = 1e-12
+"""A pole or an edge that the floats put nearer to 0 than this is taken to be at 0."""
+
 
 def real() -> np.dtype:
     """JAX's default float: float32, or float64 under x64."""
@@ -89,3 +95,19 @@ def log_distance(a: Array, b: Array) -> Array:
     plain = (size > 1e-10) & (size < limits(a).max / 4)
     shift = jnp.where(small, 64 * np.log(2).item(), -np.log(2).item()).astype(a.dtype)
     return jnp.log(jnp.where(plain, size / scale, size)) - jnp.where(plain, 0, shift)
+
+
+def spread_over(lower: Array, upper: Array, index: Array) -> Array:
+    """Points that fill an interval, in turn at the scale of 1 and evenly among the floats."""
+    # The golden-ratio sequence, started off-centre: a kink is most often at a round number.
+    golden = jnp.uint32(0x9E3779B9)
+    u = (((index // 2).astype(jnp.uint32) * golden + golden).astype(lower.dtype) + 0.5) * 2.0**-32
+    odds, wide = u / (1 - u), limits().max
+    near = jnp.where(
+        lower > -wide,
+        jnp.where(upper < wide, lower * (1 - u) + upper * u, lower + odds),
+        jnp.where(upper < wide, upper - odds, (odds - 1 / odds) / 2),
+    )
+    first, last = ordinal(lower), ordinal(upper)
+    rank = first.astype(lower.dtype) * (1 - u) + last.astype(lower.dtype) * u
+    return jnp.where(index % 2 == 0, near, from_ordinal(rank.astype(first.dtype)))

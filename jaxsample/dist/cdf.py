@@ -17,6 +17,9 @@ from jaxsample.tracing.compiled import compiled, stopped, without_gradient
 from jaxsample.tracing.recipe import storable
 from jaxsample.tracing.staging import Staged, spec, stage_scalar
 
+_FEWEST_ROUNDINGS = 1000  # between two values of a CDF, for their difference to be a probability
+_SLACK = 1e-4  # by which a CDF may fall, or miss 0 or 1, through its own rounding
+
 
 def from_cdf(
     cdf: Callable[[Array], Any], *, domain: Domain = WHOLE_LINE, throw: bool = True
@@ -76,23 +79,23 @@ class Inverted(Report):
         x = jnp.asarray(as_real(x, "x"))
         return jnp.log(jax.jvp(self.cdf, (x,), (jnp.ones_like(x),))[1])
 
-    def _truncated(self, domain: Domain, throw: bool) -> "Inverted":
-        lower, upper = map(jnp.asarray, as_domain(domain, scalar=True, closed=True))
-        one_float = stopped(jnp.where(jnp.isinf(lower), 0, lower - step(stopped(lower), -1)))
-        start = jnp.where(jnp.isinf(lower), 0, self.cdf(lower - one_float))
-        mass = self.cdf(upper) - start
-        cdf = jax.tree_util.Partial(_rescaled, self, start, mass)
-        dist = from_cdf(cdf, domain=(lower, upper), throw=False)
-        # Two values of a CDF near 1 say little about the mass between them.
-        coarse = stopped(mass < 1000 * limits().eps * start)
-        dist = dist.replace(
-            status=first_failure(self.status, (coarse, Status.PRECISION_LOSS), dist.status)
-        )
-        raise_if_failed(dist, throw)
-        return dist
+
+def truncated_by_cdf(dist: Any, domain: Domain, throw: bool) -> Inverted:
+    """Any distribution with a CDF, given that it lies in a closed interval. Atoms are kept."""
+    lower, upper = map(jnp.asarray, as_domain(domain, scalar=True, closed=True))
+    one_float = stopped(jnp.where(jnp.isinf(lower), 0, lower - step(stopped(lower), -1)))
+    start = jnp.where(jnp.isinf(lower), 0, dist.cdf(lower - one_float))
+    mass = dist.cdf(upper) - start
+    cdf = jax.tree_util.Partial(_rescaled, dist, start, mass)
+    law = from_cdf(cdf, domain=(lower, upper), throw=False)
+    coarse = stopped(mass < _FEWEST_ROUNDINGS * limits().eps * start)
+    earlier = getattr(dist, "status", jnp.zeros((), int))
+    law = law.replace(status=first_failure(earlier, (coarse, Status.PRECISION_LOSS), law.status))
+    raise_if_failed(law, throw)
+    return law
 
 
-def _rescaled(dist: Inverted, start: Array, mass: Array, x: Array) -> Array:
+def _rescaled(dist: Any, start: Array, mass: Array, x: Array) -> Array:
     return (dist.cdf(x) - start) / mass
 
 
@@ -105,12 +108,14 @@ def _cdf(function: Staged, domain: Domain, x: Array) -> Array:
 
 @compiled
 def _examine(function: Staged, domain: Domain) -> Array:
-    u = jnp.linspace(1e-4, 1 - 1e-4, 129, dtype=limits().dtype)
+    u = jnp.linspace(_SLACK, 1 - _SLACK, 129, dtype=limits().dtype)
     x = invert(function, domain, u)
     points = jnp.concatenate([jnp.stack([x[:-1], x[:-1] / 2 + x[1:] / 2], 1).ravel(), x[-1:]])
     values = at_each(function, jnp.append(points, jnp.minimum(domain[1], limits().max)))
     wrong = (
-        jnp.any(values[1:] < values[:-1] - 1e-4) | jnp.any(values > 1 + 1e-4) | (values[-2] < u[-1])
+        jnp.any(values[1:] < values[:-1] - _SLACK)
+        | jnp.any(values > 1 + _SLACK)
+        | (values[-2] < u[-1])
     )
     wrong |= (x[0] <= -limits().max) | ~(domain[0] < domain[1])
     return first_failure(

@@ -19,9 +19,10 @@ from jaxsample.core.floats import limits, real, step
 from jaxsample.core.integers import floor_of, integer_ends, whole
 from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
 from jaxsample.dist.numeric import Numeric, alias_of
-from jaxsample.envelope.cells import warn_if_uncertified
+from jaxsample.envelope.measuring import warn_if_uncertified
 from jaxsample.quantiles.polynomial import curve
 from jaxsample.quantiles.sizing import table_of
+from jaxsample.quantiles.splitting import Staircase
 from jaxsample.quantiles.table import Quantiles, default_resolution
 from jaxsample.tracing.compiled import compiled, stopped
 from jaxsample.tracing.recipe import storable
@@ -33,6 +34,7 @@ from jaxsample.xla.reductions import take
 _SLOTS = 2**12
 _MOST_BEYOND = 1e-6  # of the mass, outside the integers' range
 _PROBES = 256
+_FARTHEST_FROM_ZERO = 256  # a domain that starts further out is measured from its own end
 _MOST_BLUR = 0.01  # the mean change in log-probability among integers that share one float
 _SPARE_BITS = 7  # of a float's, so that each block of integers is reached by many floats
 
@@ -67,7 +69,7 @@ def from_logpmf(
     stairs = storable(_stage_at_offset, (logpmf, origin), True)
     smooth = _stage_at_offset((logpmf, origin), False)
     warn_if_uncertified(smooth)
-    table = table_of(*stopped((stairs, offsets, smooth)), default_resolution(), _SLOTS)
+    table = table_of(*stopped((Staircase(stairs, smooth), offsets)), default_resolution(), _SLOTS)
     exact = stage(_at_integer, logpmf, spec((), whole()))
     table, beyond = _examined(table, stopped(exact), origin, ends, floats=_takes_floats(logpmf))
     report = {"status": table.status, "point": table.point}
@@ -82,7 +84,7 @@ class Lattice(Report):
 
     Attributes:
         stairs: The law of the offsets from `origin`, each spread over its unit interval.
-        origin: The integer of the domain that is nearest 0, if that is too large for a float.
+        origin: The integer of the domain that is nearest 0, unless that is near 0 itself.
         ends: The least and the greatest integer, within the range of their type.
         beyond: The mass outside that range.
     """
@@ -99,7 +101,7 @@ class Lattice(Report):
     def support(self) -> tuple[Array, Array]:
         """The least and the greatest integer, as floats."""
         origin = self.origin.astype(real())
-        return origin + self.stairs.support[0], origin + (self.stairs.support[1] - 1)
+        return origin + jnp.ceil(self.stairs.support[0]), origin + (self.stairs.support[1] - 1)
 
     @property
     def u_error(self) -> Array:
@@ -133,6 +135,11 @@ class Lattice(Report):
         """The least integer whose CDF reaches `u`."""
         x = stopped(self.stairs).icdf(stopped(u))
         k = jnp.clip(self.origin + floor_of(x), *self.ends)
+        fixed, u = stopped(self), as_real(stopped(u), "u")  # x may have rounded across an integer
+        k += (fixed.cdf(k) < u).astype(k.dtype) - ((fixed.cdf(k - 1) >= u) & (u > 0)).astype(
+            k.dtype
+        )
+        k = jnp.clip(k, *self.ends)
         return only_if(~jnp.isnan(x) & (self.status == 0), k)
 
     def expect(self, fn: Callable[[Array], Any]) -> Any:
@@ -175,13 +182,16 @@ def _within_unit(offset: Array) -> Array:
 def _offsets(support: Domain, ends: Domain) -> tuple[Array, Domain]:
     """The origin, and the domain of the offsets from it."""
     nearest, span = jnp.clip(0, *ends), np.iinfo(whole())
-    origin = jnp.where(jnp.abs(nearest.astype(real())) < 2.0 ** (limits().nmant - 3), 0, nearest)
+    origin = jnp.where(jnp.abs(nearest.astype(real())) < _FARTHEST_FROM_ZERO, 0, nearest)
 
     def offset(rough: Array, exact: Array) -> Array:
         saturated = (exact == span.min) | (exact == span.max)
         return jnp.where(saturated, rough - origin.astype(real()), (exact - origin).astype(real()))
 
-    return origin, (offset(support[0], ends[0]), offset(support[1], ends[1]) + 1)
+    # The density's domain is open, so it starts one float early.
+    first = offset(support[0], ends[0])
+    first = jnp.where(jnp.isinf(first), first, step(first, -1))
+    return origin, (first, offset(support[1], ends[1]) + 1)
 
 
 def _stage_at_offset(subject: tuple[Any, Array], floor: bool) -> Staged:

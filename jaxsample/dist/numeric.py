@@ -13,10 +13,12 @@ from jax import Array, lax
 from jaxsample.concave.tangents import tangent
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
 from jaxsample.core.floats import halfway, limits
+from jaxsample.core.progress import showing_progress
 from jaxsample.core.status import Report, raise_if_failed
-from jaxsample.envelope.cells import warn_if_uncertified
+from jaxsample.envelope.measuring import warn_if_uncertified
 from jaxsample.quantiles.gradients import Motion, attach, with_label
 from jaxsample.quantiles.sizing import table_of
+from jaxsample.quantiles.splitting import Tabulated
 from jaxsample.quantiles.table import Quantiles, default_resolution
 from jaxsample.tracing.compiled import compiled, stopped, without_gradient
 from jaxsample.tracing.recipe import storable
@@ -31,6 +33,7 @@ def from_logdensity(
     *,
     domain: Domain = WHOLE_LINE,
     u_resolution: float | None = None,
+    progress: bool = False,
     throw: bool = True,
 ) -> "Numeric":
     """The distribution with this unnormalised log-density, for any that `js.sample` takes in 1-D.
@@ -44,6 +47,7 @@ def from_logdensity(
         u_resolution: The largest |F(icdf(u)) - u| wanted: by default 1e-6 in float32 and 1e-10 in
             float64. `.u_error` says what was reached, which rounding may limit. An eager call
             enlarges the table as needed, and warns if even the largest is too small.
+        progress: Whether an eager call shows a bar. It needs tqdm.
         throw: Whether a failure raises, where it can. Otherwise every result is NaN.
 
     Raises:
@@ -60,7 +64,8 @@ def from_logdensity(
         raise ValueError(f"u_resolution must be between 0 and 1; got {u_resolution}")
     warn_if_uncertified(staged)
     size = 2**10 if resolution >= 1e-6 else 2**11 if resolution == default_resolution() else 2**12
-    table = table_of(*stopped((staged, domain)), None, resolution, size)
+    with showing_progress(progress):
+        table = table_of(*stopped((Tabulated(staged), domain)), resolution, size)
     dist = Numeric(
         staged, domain, table, alias_of(table.mass), status=table.status, point=table.point
     )
@@ -135,18 +140,19 @@ class Numeric(Report):
     def expect(self, fn: Callable[[Array], Any]) -> Any:
         """The mean of `fn(x)`, which may be a pytree. For a probability, use `cdf`.
 
+        It is NaN if it rests on tails so far out that the table leaves them off.
         The gradient is refused if `fn` has a jump or a sharp step that moves.
         """
         staged = stage_function(fn, spec(), name="fn")
         return self._with(_expect(stopped(self.table), staged), Motion.expect, staged)
 
     def mean(self) -> Array:
-        """The mean; meaningless if the tails are too heavy to have one."""
+        """The mean; NaN if the tails are too heavy to have one."""
         centre, unit = self._centre_and_unit()
         return centre + unit * self.expect(jax.tree_util.Partial(_moments, centre, unit))[0]
 
     def std(self) -> Array:
-        """The standard deviation; meaningless if the tails are too heavy to have one."""
+        """The standard deviation; NaN if the tails are too heavy to have one."""
         centre, unit = self._centre_and_unit()
         first, second = self.expect(jax.tree_util.Partial(_moments, centre, unit))
         return unit * jnp.sqrt(second - first**2)

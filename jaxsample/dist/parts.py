@@ -22,7 +22,8 @@ def log_prob_anywhere(dist: Any, x: Array) -> Array:
 def cdf_anywhere(dist: Any, x: Array) -> Array:
     if isinstance(dist, Record):
         return dist.cdf(x)  # type: ignore[attr-defined]
-    value = dist.cdf(jnp.clip(x, *support_of(dist)))
+    lower, upper = support_of(dist)
+    value = jnp.where(x < lower, 0, dist.cdf(jnp.clip(x, lower, upper)))
     return jnp.where(jnp.isnan(value) & (x == x), (x > 0).astype(value.dtype), value)
 
 

@@ -20,6 +20,8 @@ from jaxsample.trials.bits import Stream
 from jaxsample.trials.foreign import support_of
 from jaxsample.trials.proposal import is_discrete, point_of, stage_sampler
 
+_ROUNDINGS = 64  # in units of eps, by which a map and its inverse may fail to meet
+
 
 def transform(
     dist: Any, forward: Callable[[Array], Array], inverse: Callable[[Array], Array]
@@ -103,8 +105,9 @@ class Transformed(Record):
         y, (lower, upper) = jnp.asarray(as_real(y, "y")), self.support
         x, rises = at_points(self.inverse, y, 0), self._rises()
         if self.is_discrete:
-            x = jnp.where(jnp.isclose(x, jnp.round(x)), jnp.round(x), x)
-            x = jnp.where(rises, jnp.floor(x), jnp.ceil(x) - 1)
+            k, is_image = _nearest_integer(self.forward, x, y)
+            reached = is_image | (at_points(self._forward, k, 0) <= y)
+            x = jnp.where(reached == rises, k, k - 1)
         below, before = cdf_anywhere(self.base, x), y < lower if self.is_discrete else y <= lower
         return jnp.where(before, 0, jnp.where(y >= upper, 1, jnp.where(rises, below, 1 - below)))
 
@@ -125,6 +128,16 @@ class Transformed(Record):
         return self._forward(jnp.min(x)) <= self._forward(jnp.max(x))
 
 
+def _nearest_integer(forward: Staged, x: Array, y: Array) -> tuple[Array, Array]:
+    """The integer at `x`, and whether `y` is its image: to rounding, and not the next one's."""
+    (like,), k = forward.program.arguments, jnp.round(x)
+    image, following = (
+        at_points(forward, j.astype(like.dtype), like.ndim).astype(y.dtype) for j in (k, k + 1)
+    )
+    slack = jnp.fmin(_ROUNDINGS * limits().eps * jnp.abs(y), jnp.abs(following - image) / 4)
+    return k, jnp.abs(image - y) <= slack
+
+
 @compiled
 def _pushed(key: Array, sampler: Staged, forward: Staged | None, *, rank: int) -> Array:
     x = sampler(Stream.of(key).fork(0), jnp.uint32(0))
@@ -136,15 +149,13 @@ def _pulled(
     base: Staged, forward: Staged, inverse: Staged, y: Array, inner: Array, *, whole: bool
 ) -> Array:
     def count(y: Array) -> Array:
-        k = jnp.round(inverse(y))
-        return jnp.where(
-            jnp.allclose(forward(k.astype(inner.dtype)).astype(y.dtype), y), base(k), -jnp.inf
-        )
+        k, is_image = _nearest_integer(forward, inverse(y), y)
+        return jnp.where(jnp.all(is_image), base(k), -jnp.inf)
 
     def one(y: Array) -> Array:
         x = inverse(y)
         # An inverse may be defined beyond the image, as the square is for the square root.
-        back, slack = jax.jvp(forward, (x,), (64 * limits().eps * jnp.abs(x),))
+        back, slack = jax.jvp(forward, (x,), (_ROUNDINGS * limits().eps * jnp.abs(x),))
         outside = jnp.any(jnp.abs(back - y) > jnp.abs(y) / 2 + jnp.abs(slack) + 1e-6 * (y.size > 1))
         outside |= (~jnp.all(jnp.isfinite(x)) & ~jnp.any(jnp.isnan(y))) | (base(x) == -jnp.inf)
         y = jnp.where(outside, stopped(forward(inner)), y)  # keeps a NaN from the gradient

@@ -1,5 +1,6 @@
 """Truncate any one-dimensional distribution."""
 
+import enum
 from typing import Any
 
 import jax
@@ -8,9 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxsample.core.arguments import Domain, as_domain
-from jaxsample.core.integers import integer_ends
+from jaxsample.core.integers import integer_ends, is_integer
+from jaxsample.dist.cdf import Inverted, truncated_by_cdf
+from jaxsample.dist.discrete import Weighted
 from jaxsample.dist.lattice import Lattice, from_logpmf
+from jaxsample.dist.mixtures import Mixture
 from jaxsample.dist.numeric import from_logdensity
+from jaxsample.dist.transformation import Transformed
 from jaxsample.trials.proposal import is_discrete, log_prob_of, point_of
 
 
@@ -19,7 +24,8 @@ def truncate(dist: Any, lower: Any = -np.inf, upper: Any = np.inf, *, throw: boo
 
     It works from `dist.log_prob`, not from a difference of CDFs, so it is right however far out the
     interval lies. The result is that of `from_logdensity`, gradients included; or, for a
-    distribution on the integers, that of `from_logpmf`, with the ends included.
+    distribution on the integers, that of `from_logpmf`, with the ends included. A law with
+    other atoms, such as a spike and a slab, is cut through its CDF and gives that of `from_cdf`.
 
     Args:
         dist: A distribution of one scalar: ours, NumPyro's, distrax's or TFP's.
@@ -34,17 +40,38 @@ def truncate(dist: Any, lower: Any = -np.inf, upper: Any = np.inf, *, throw: boo
     point = point_of(dist)
     if getattr(point, "shape", None) != ():
         raise ValueError(f"dist must be of one scalar, not of {point}; use jax.vmap for a batch")
-    whole, native, domain = is_discrete(dist), getattr(dist, "_truncated", None), (lower, upper)
-    ends = as_domain(domain, scalar=True, closed=whole or native is not None)
-    if native:
-        return native(domain, throw)
+    kind, domain = _kind_of(dist), (lower, upper)
+    ends = as_domain(domain, scalar=True, closed=kind is not _Kind.DENSITY)
+    if isinstance(dist, Weighted):
+        return dist._truncated(domain, throw)
+    if kind is _Kind.OTHER_ATOMS:
+        return truncated_by_cdf(dist, domain, throw)
     log_prob, support = jax.tree_util.Partial(_log_prob, dist), getattr(dist, "support", None)
     if isinstance(dist, Lattice):
         return from_logpmf(log_prob, domain=_within(integer_ends(domain), dist.ends), throw=throw)
-    if whole:
+    if kind is _Kind.INTEGERS:
         return from_logpmf(log_prob, domain=domain, throw=throw)
     ends = _within(ends, support) if isinstance(support, tuple) else ends
     return from_logdensity(log_prob, domain=ends, throw=throw)
+
+
+class _Kind(enum.Enum):
+    DENSITY = enum.auto()
+    INTEGERS = enum.auto()
+    OTHER_ATOMS = enum.auto()
+
+
+def _kind_of(dist: Any) -> _Kind:
+    if is_integer(point_of(dist)):
+        return _Kind.INTEGERS
+    if isinstance(dist, Mixture):
+        kinds = set(map(_kind_of, dist.components))
+        return kinds.pop() if len(kinds) == 1 else _Kind.OTHER_ATOMS
+    if isinstance(dist, Transformed):
+        return _Kind.DENSITY if _kind_of(dist.base) is _Kind.DENSITY else _Kind.OTHER_ATOMS
+    if isinstance(dist, Weighted | Inverted):
+        return _Kind.OTHER_ATOMS
+    return _Kind.INTEGERS if is_discrete(dist) else _Kind.DENSITY
 
 
 def _within(ends: Domain, support: Domain) -> Domain:

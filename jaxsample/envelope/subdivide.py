@@ -1,20 +1,29 @@
 """Adaptive bisection in arrays of fixed size, so that it can be compiled.
 
 A cell is the set of floats from `lower` to `upper`, both included. Each round measures a batch of
-new cells, and asks a plan which cells to keep and which to split next. A dropped cell's slot is
-used again, so a long descent towards one point costs rounds but no room.
+new cells, and asks a rule which cells to keep and which to split next. Only the measuring depends
+on the density. A dropped cell's slot is used again, so a long descent towards one point costs
+rounds but no room.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsample.core.floats import from_ordinal, limits, ordinal, step
-from jaxsample.trials.retry import choose, retry
+from jaxsample.core.progress import Meter
+from jaxsample.core.record import Record, static
+from jaxsample.tracing.compiled import compiled
+from jaxsample.trials.loops import iterate
+from jaxsample.trials.retry import choose
 from jaxsample.xla.reductions import positions, take
+
+_REFILLS = 8  # how often a budget lets every slot be used again
+_DESCENTS = 4  # and how often it lets each axis be halved down to one float
+_NO_LIMIT = 2**30
 
 
 class Cells(NamedTuple):
@@ -27,89 +36,137 @@ class Cells(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """Which cells to keep, how much each is worth splitting (`-inf`: not at all), and notes.
+    """Which cells to keep, and how much each is worth splitting (`-inf`: not at all).
 
     With `restart`, all that was measured is dropped, and the first cells are measured again.
     """
 
     live: Array
     score: Array
-    memo: Any
+    findings: Any
     restart: Array | None = None
 
 
+class Subject(Protocol):
+    """A pytree that holds the user's functions."""
+
+    def measure(self, lower: Array, upper: Array, findings: Any, /) -> Any:
+        """What `Rule.assess` needs of a batch of cells, from compiled parts alone."""
+
+
+class Rule(Record):
+    """What to make of the measurements. Its `findings` hold what is known beyond any one cell."""
+
+    size: int = static()  # slots
+    batch: int = static()  # the most cells split in a round
+
+    @property
+    def probes(self) -> int:
+        """At how many points a round evaluates the density: two in each half of a cell."""
+        return 4 * self.batch
+
+    def blank(self) -> Any:
+        """The facts of no cell, as zeros."""
+        raise NotImplementedError
+
+    def start(self) -> Any:
+        """The findings before any cell is measured."""
+        raise NotImplementedError
+
+    def assess(self, new: Cells, measured: Any, findings: Any) -> tuple[Any, Any]:
+        """The facts of new cells, and the findings with those of the live ones entered."""
+        raise NotImplementedError
+
+    def plan(self, cells: Cells, findings: Any, rounds: Array) -> Plan:
+        """What to do next."""
+        raise NotImplementedError
+
+
+class _Batch(NamedTuple):
+    lower: Array
+    upper: Array
+    slots: Array  # where each goes; past the last for a cell that is only padding
+
+
+class Subdivision(NamedTuple):
+    """The state between two rounds."""
+
+    table: Array  # one row a cell, so that a round is one scatter and one gather
+    live: Array
+    next: _Batch
+    findings: Any
+    done: Array  # rounds
+    pending: Array
+
+    def cells(self, rule: Rule) -> Cells:
+        return _cells(self.table, self.live, rule, self.next.lower.shape[1:])
+
+
 def subdivide(
-    measure: Callable[[Array, Array, Any], tuple[Any, Any]],
-    plan: Callable[[Cells, Any, Array, Any], Plan],
-    lower: Array,
-    upper: Array,
-    memo: Any,
-    size: int,
-    batch: int,
-    most_rounds: int | None = None,
-) -> tuple[Cells, Any]:
-    """Split cells until the plan asks for no more, or room or the budget of rounds runs out.
+    subject: Subject, rule: Rule, lower: Array, upper: Array, most_rounds: int = _NO_LIMIT
+) -> Subdivision:
+    """Split cells until the rule asks for no more, or room or the budget of rounds runs out.
 
     Args:
-        measure: A batch of cells and the memo in; their facts, and news for the plan, out.
-        plan: `plan(cells, news, which news are valid, memo)`.
-        lower: The first cells; one with `lower > upper` is left out.
+        subject: What measures cells.
+        rule: What chooses among them.
+        lower: The first cells, up to twice a batch; one with `lower > upper` is left out.
         upper: Their other ends.
-        memo: What the plan carries from round to round.
-        size: The number of slots.
-        batch: The most cells split in a round.
-        most_rounds: A budget, for a function that is costly to measure.
+        most_rounds: A smaller budget, for a function that is costly to measure.
     """
-    event, width, first = lower.shape[1:], 2 * batch, lower.shape[0]
-    count = lower[0].size
-    measure = jax.jit(measure)  # traced once, for its shapes and for the loop
-    facts = jax.eval_shape(
-        measure, *[jax.ShapeDtypeStruct((width, *event), lower.dtype)] * 2, memo
-    )[0]
+    descent = limits().bits * (lower.size // len(lower))
+    budget = min(1 + _REFILLS * rule.size // rule.batch + _DESCENTS * descent, most_rounds)
+    start = _start(rule, lower, upper)
+    data = subject, rule, start.next, np.int32(budget)
+    return iterate(_round, data, start, Meter("set-up", "round"))
 
-    # One row a cell, so that a round is one scatter and one gather.
-    def rows(lower: Array, upper: Array, facts: Any) -> Array:
-        return jnp.column_stack([lower, upper, *facts])
 
-    def cells(table: Array, live: Array) -> Cells:
-        ends = (table[:, i * count : (i + 1) * count].reshape(-1, *event) for i in range(2))
-        columns = (table[:, 2 * count + i] for i in range(len(facts)))
-        return Cells(next(ends), next(ends), type(facts)(*columns), live)
+def _round(data: tuple[Subject, Rule, _Batch, Array], state: Subdivision) -> Subdivision:
+    subject, *rest = data
+    measured = subject.measure(state.next.lower, state.next.upper, state.findings)  # type: ignore[attr-defined]
+    return _advance(state, measured, *rest)  # type: ignore[arg-type]
 
-    def starting(rounds: Array) -> tuple[Array, Array, Array]:
-        index = rounds * width + jnp.arange(width, dtype=jnp.int32)
-        a, b = take(lower, index), take(upper, index)
-        valid = (index < first) & jnp.all((a <= b).reshape(width, -1), axis=1)
-        return a, b, jnp.where(valid, index, size)
 
-    opening = -(-first // width)  # rounds spent on the first cells
+@compiled
+def _start(rule: Rule, lower: Array, upper: Array) -> Subdivision:
+    index = jnp.arange(2 * rule.batch, dtype=jnp.int32)
+    a, b = take(lower, index), take(upper, index)
+    valid = (index < len(lower)) & jnp.all((a <= b).reshape(index.size, -1), axis=1)
+    columns = 2 * lower[0].size + len(jax.tree.leaves(rule.blank()))
+    table, live = jnp.zeros((rule.size, columns), lower.dtype), jnp.zeros(rule.size, bool)
+    first = _Batch(a, b, jnp.where(valid, index, rule.size))
+    return Subdivision(table, live, first, rule.start(), jnp.int32(0), jnp.bool(True))
 
-    def once(state: Any) -> Any:
-        table, live, (a, b, slots), memo, rounds = state
-        new, news = measure(a, b, memo)
-        table = table.at[slots].set(rows(a, b, new), mode="drop")
-        live = live.at[slots].set(True, mode="drop")
-        live, score, memo, restart = plan(cells(table, live), news, slots < size, memo)
-        score, parents = lax.top_k(_compressed(score), batch)
-        free = positions(~live, batch)
-        go = jnp.tile((score > -jnp.inf) & (free < size), 2)
-        a, b = _halves(cells(take(table, parents), live))
-        children = a, b, jnp.where(go, jnp.concatenate([parents, free]), size)
-        if restart is not None:
-            live, rounds = live & ~restart, jnp.where(restart, -1, rounds)
-        if opening > 1 or restart is not None:
-            children = choose(rounds + 1 < opening, starting(rounds + 1), children)
-        return table, live, children, memo, rounds + 1
 
-    budget = opening + 8 * size // batch + 4 * limits().bits * count
-    budget = min(budget, most_rounds or budget)
-    table = jnp.zeros((size, 2 * count + len(facts)), lower.dtype)
-    table, live, _, memo, _ = retry(
-        lambda s: (s[4] < opening) | ((jnp.min(s[2][2]) < size) & (s[4] < budget)),
-        once,
-        (table, jnp.zeros(size, bool), starting(jnp.int32(0)), memo, jnp.int32(0)),
-    )
-    return cells(table, live), memo
+@compiled
+def _advance(
+    state: Subdivision, measured: Any, rule: Rule, first: _Batch, budget: Array
+) -> Subdivision:
+    (lower, upper, slots), event = state.next, state.next.lower.shape[1:]
+    new = Cells(lower, upper, None, slots < rule.size)
+    facts, findings = rule.assess(new, measured, state.findings)
+    rows = jnp.column_stack([lower, upper, *jax.tree.leaves(facts)])
+    table = state.table.at[slots].set(rows, mode="drop")
+    live, rounds = state.live.at[slots].set(True, mode="drop"), state.done + 1
+
+    live, score, findings, restart = rule.plan(_cells(table, live, rule, event), findings, rounds)
+    score, parents = lax.top_k(_compressed(score), rule.batch)
+    free = positions(~live, rule.batch)
+    splits = jnp.tile((score > -jnp.inf) & (free < rule.size), 2)
+    halves = _halves(_cells(take(table, parents), live, rule, event))
+    children = _Batch(*halves, jnp.where(splits, jnp.concatenate([parents, free]), rule.size))
+    if restart is not None:
+        live, rounds = live & ~restart, jnp.where(restart, 0, rounds)
+        children = choose(restart, first, children)
+    pending = (jnp.min(children.slots) < rule.size) & (rounds < budget)
+    return Subdivision(table, live, children, findings, rounds, pending)
+
+
+def _cells(table: Array, live: Array, rule: Rule, event: tuple[int, ...]) -> Cells:
+    count = event[0] if event else 1
+    lower, upper = (table[:, i * count : (i + 1) * count].reshape(-1, *event) for i in range(2))
+    columns = [table[:, i] for i in range(2 * count, table.shape[1])]
+    return Cells(lower, upper, jax.tree.structure(rule.blank()).unflatten(columns), live)
 
 
 def _compressed(score: Array) -> Array:
@@ -128,31 +185,3 @@ def _halves(parent: Cells) -> tuple[Array, Array]:
         jnp.concatenate([lower, jnp.where(split, step(last, 1), lower)]),
         jnp.concatenate([jnp.where(split, last, upper), upper]),
     )
-
-
-def evenly(lower: Array, upper: Array, parts: int) -> tuple[Array, Array]:
-    """Intervals, each within one sign, cut into `parts` with as many floats in each."""
-    first, last, index = ordinal(lower)[:, None], ordinal(upper)[:, None], jnp.arange(parts)[None]
-    each = jnp.where(first <= last, (last - first + 1) // parts, 0)
-    starts = first + index * each
-    ends = jnp.where(index == parts - 1, last, starts + each - 1)
-    return from_ordinal(starts).ravel(), from_ordinal(ends).ravel()
-
-
-def log_volume(lower: Array, upper: Array) -> Array:
-    """The log-measure of the reals that round into one cell."""
-    # Scaled, so that the gaps between the smallest floats are not flushed to zero.
-    small = jnp.maximum(jnp.abs(lower), jnp.abs(upper)) < 2.0**-40
-    scale = jnp.where(small, 2.0**60, 0.25).astype(lower.dtype)
-    a, b = lower * scale, upper * scale
-    width = (b - a) + ((a - step(a, -1)) + (step(b, 1) - b)) / 2
-    plain = ~small & (width < limits().max / 8)
-    return jnp.sum(
-        jnp.log(jnp.where(plain, 4 * width, width)) - jnp.where(plain, 0, jnp.log(scale))
-    )
-
-
-def best_axis(lower: Array, upper: Array, steepness: Array, breadth: Array) -> Array:
-    """The axis of one cell along which the function changes most, or else the broadest."""
-    known = jnp.all(jnp.isfinite(steepness)) & jnp.any((steepness > 0) & (lower < upper))
-    return jnp.argmax(jnp.where(lower < upper, jnp.where(known, steepness, breadth), -1).ravel())

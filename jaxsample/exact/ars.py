@@ -7,31 +7,34 @@ a hat and a squeeze with no help from the user.
 import math
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsample.concave.hull import REFINEMENTS, Hull, refine
+from jaxsample.concave.hull import Hull
+from jaxsample.concave.refining import REFINEMENTS, confirmed, refine
+from jaxsample.concave.seed import Found, find_seed
 from jaxsample.concave.single_draw import MAX_TRIALS, draw_one
-from jaxsample.concave.tangents import find_seed, negligible_drop, tangent, walls
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
 from jaxsample.core.floats import real
+from jaxsample.core.progress import showing_progress
 from jaxsample.core.status import (
     Failure,
     Report,
     Status,
-    first_failure,
     only_if,
     raise_if_failed,
-    worst,
 )
 from jaxsample.envelope.fingerprint import on_its_domain
 from jaxsample.quantiles.gradients import attach_to_draws
-from jaxsample.tracing.compiled import compiled, stopped
+from jaxsample.tracing.compiled import compiled, driven, in_place, stopped
 from jaxsample.tracing.staging import LogDensity, Staged, spec, stage_scalar
-from jaxsample.trials import pieces
+from jaxsample.trials import under_hat
+from jaxsample.trials.accept import Accepted
 from jaxsample.trials.bits import Stream
+from jaxsample.trials.pieces import Pieces
 
-_SLOPE_SLACK = 1e-3  # relative; the same slope from another kernel differs by its rounding
+# For fewer than so many draws, so many tangents: about where one more saves no time.
+_TANGENTS = ((under_hat.BULK, 16), (2**15, 64), (math.inf, 128))
 
 
 class ArsInfo(Report):
@@ -74,6 +77,7 @@ def ars(
     domain: Domain = WHOLE_LINE,
     init: Any = None,
     envelope: Hull | None = None,
+    progress: bool = False,
     throw: bool = True,
 ) -> tuple[Array, ArsInfo]:
     """Draw from a log-concave density; it cannot see a second mode that it never visits.
@@ -85,12 +89,13 @@ def ars(
     Args:
         key: A JAX key.
         logdensity: A scalar in, its unnormalised log-density out. It may have kinks.
-        shape: The shape of the batch of draws. `()` takes a lean path, made for a new density at
+        shape: The shape of the batch of draws. `()` takes a path made for a new density at
             each call, as under `vmap` or in a Gibbs sweep.
         domain: `(lower, upper)`, ends excluded.
         init: Points at which to start looking for the mode. None are needed.
         envelope: `info.envelope` of an earlier call with the same density, to skip the set-up. It
             carries its domain.
+        progress: Whether an eager call shows a bar. It needs tqdm.
         throw: Whether a failure raises, where it can. Otherwise the draws are NaN.
 
     Returns:
@@ -116,13 +121,17 @@ def ars(
     staged = stage_scalar(logdensity, spec())
     domain = domain if envelope is None else envelope.domain
     hull = envelope and on_its_domain(envelope, given).replace(domain=None)
-    draws, info = _ars(key, *stopped((staged, domain, init, hull)), shape=shape)
+    if not shape and hull is None and init is None:
+        draws, info = _single_draw(key, *stopped((staged, domain)))
+    else:
+        with showing_progress(progress):
+            draws, info = _ars(key, *stopped((staged, domain, init, hull)), shape=shape)
     raise_if_failed(info, throw)
     info = info.replace(envelope=info.envelope.replace(domain=domain))
     return attach_to_draws(draws, staged, domain), info
 
 
-@compiled
+@driven
 def _ars(
     key: Array,
     logdensity: Staged,
@@ -132,46 +141,59 @@ def _ars(
     *,
     shape: tuple[int, ...],
 ) -> tuple[Array, ArsInfo]:
-    size, stream = math.prod(shape), Stream.of(key)
-    if not shape and hull is None and init is None:
-        x, seed, failure, trials, evaluations = draw_one(stream, logdensity, domain)
-        hull, rate = Hull.of(seed, failure), 1 / trials.astype(real())
+    searched: Any
+    if hull is None:
+        hull, searched = _first_hull(find_seed(logdensity, domain, init))
     else:
-        if hull is None:
-            seed, failure, evaluations = find_seed(logdensity, domain, init)
-            hull = Hull.of(seed, failure)
-        else:
-            hull, evaluations = _confirmed(logdensity, hull, domain), jnp.int32(hull.size + 2)
-        wanted = 3 if not shape else 16 if size < pieces.BULK else 64 if size < 2**15 else 128
-        if hull.size < wanted:
-            hull, evaluations = refine(logdensity, hull, wanted), evaluations + REFINEMENTS * wanted
-        out, spent = pieces.draw(
-            stream, logdensity, hull.pieces, shape, hull.status, Status.NOT_LOG_CONCAVE, MAX_TRIALS
-        )
-        failure = Failure.of(hull).or_else(out.status, out.point)
-        x, rate, evaluations = out.draws, size / out.proposals, evaluations.astype(real()) + spent
+        hull, searched = confirmed(logdensity, hull, domain), np.int32(hull.size + 2)
+    wanted = next(count for most, count in _TANGENTS if math.prod(shape) < most) if shape else 0
+    refined = REFINEMENTS * wanted if hull.size < wanted else 0
+    hull = refine(logdensity, hull, wanted) if refined else hull
+
+    pieces = _pieces(hull)
+    out = under_hat.draw(
+        key, logdensity, pieces, shape, hull.status, Status.NOT_LOG_CONCAVE, MAX_TRIALS
+    )
+    each = under_hat.trials_in_a_round(shape, pieces)
+    draws, info = _conclude(
+        out.draws, out._replace(draws=None), hull, searched, shape=shape, refined=refined, each=each
+    )
+    return draws, info
+
+
+@compiled
+def _first_hull(found: Found) -> tuple[Hull, Array]:
+    return Hull.of(found.seed, found.failure), found.evaluations
+
+
+@compiled
+def _pieces(hull: Hull) -> Pieces:
+    return hull.pieces
+
+
+@in_place
+def _conclude(
+    x: Array, out: Accepted, hull: Hull, searched: Array, *, shape: Any, refined: int, each: int
+) -> tuple[Array, ArsInfo]:
+    evaluations = searched.astype(real()) + refined + out.rounds.astype(real()) * each
+    failure = Failure.of(hull).or_else(out.status, out.point)
+    return _report(x.reshape(shape), hull, failure, x.size / out.proposals, evaluations)
+
+
+@compiled
+def _single_draw(key: Array, logdensity: Staged, domain: Domain) -> tuple[Array, ArsInfo]:
+    x, seed, failure, trials, evaluations = draw_one(Stream.of(key), logdensity, domain)
+    return _report(x, Hull.of(seed, failure), failure, 1 / trials.astype(real()), evaluations)
+
+
+def _report(
+    x: Array, hull: Hull, failure: Failure, rate: Array, evaluations: Array
+) -> tuple[Array, ArsInfo]:
     status, point = failure
-    return only_if(status == 0, x.reshape(shape)), ArsInfo(
+    return only_if(status == 0, x), ArsInfo(
         evaluations=evaluations.astype(real()),
         acceptance_rate=only_if(status == 0, rate),
         envelope=hull.replace(status=status, point=point),
         status=status,
         point=point,
     )
-
-
-def _confirmed(logdensity: Staged, hull: Hull, domain: Domain) -> Hull:
-    """The hull, failed unless the density has its tangents, and no mass beyond its walls.
-
-    For a concave density that is all that the hat and the squeeze rest on.
-    """
-    old, ends = hull.tangents, jnp.stack([hull.lower, hull.upper])
-    failure = Failure.of(hull).or_else(*pieces.recognise(logdensity, old.x, old.value))
-    now = logdensity.map(jnp.concatenate([old.x, ends]), lambda x: tangent(logdensity, x))
-    slack = _SLOPE_SLACK * (jnp.abs(old.slope) + jnp.median(jnp.abs(old.slope)))
-    turned = ~(jnp.abs(now.slope[:-2] - old.slope) <= slack)
-    inner = (ends != jnp.stack(walls(domain))) & jnp.isfinite(ends)
-    leaks = inner & (now.value[-2:] > jnp.max(old.value) - negligible_drop() / 2)
-    wrong = first_failure((jnp.concatenate([turned, leaks]), Status.BOUND_VIOLATED))
-    status, point = failure.or_else(*worst(wrong, now.x))
-    return hull.replace(status=status, point=point)

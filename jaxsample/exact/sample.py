@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample.analysis.rounding import rounding_error
 from jaxsample.core.arguments import (
     WHOLE_LINE,
     Domain,
@@ -18,16 +19,22 @@ from jaxsample.core.arguments import (
     as_key,
     as_shape,
 )
+from jaxsample.core.floats import real
+from jaxsample.core.progress import showing_progress
 from jaxsample.core.record import is_concrete
 from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
-from jaxsample.envelope.cells import Effort, Envelope, build, warn_if_uncertified
+from jaxsample.envelope.cells import Effort, Envelope, build
 from jaxsample.envelope.fingerprint import fingerprint, on_its_domain
+from jaxsample.envelope.measuring import warn_if_uncertified
 from jaxsample.quantiles.gradients import attach_to_draws
-from jaxsample.tracing.compiled import compiled, stopped, without_gradient
+from jaxsample.tracing.compiled import compiled, driven, in_place, stopped, without_gradient
 from jaxsample.tracing.staging import LogDensity, Staged, spec, stage_scalar
-from jaxsample.trials import pieces
-from jaxsample.trials.bits import Stream
+from jaxsample.trials import under_hat
+from jaxsample.trials.accept import Accepted
 from jaxsample.trials.retry import rarely
+
+# For fewer than so many draws, so many trials for each: a hopeless call is refused in seconds.
+_MAX_TRIALS = ((under_hat.BULK, 2**20), (10**5, 2**14), (math.inf, 2**10))
 
 
 class SampleInfo(Report):
@@ -65,6 +72,7 @@ def sample(
     domain: Domain | None = None,
     envelope: Envelope | None = None,
     max_trials: int | None = None,
+    progress: bool = False,
     throw: bool = True,
 ) -> tuple[Array, SampleInfo]:
     """Draw exactly from any density in one dimension, or in up to about five on a finite box.
@@ -84,6 +92,7 @@ def sample(
             written otherwise or has other data, the envelope is refused or built anew.
         max_trials: The budget of each draw. By default it gives up below an acceptance of about
             1e-3 for many draws, and 1e-5 for a few.
+        progress: Whether an eager call shows a bar. It needs tqdm.
         throw: Whether a failure raises, where it can. Otherwise the draws are NaN.
 
     Returns:
@@ -108,17 +117,17 @@ def sample(
         staged, domain = stage_scalar(logdensity, spec(envelope.domain[0].shape)), envelope.domain
         envelope = _for_density(*stopped((envelope, staged)))
     if max_trials is None:
-        size = math.prod(shape)
-        max_trials = 2**20 if size < pieces.BULK else 2**14 if size < 10**5 else 2**10
+        max_trials = next(trials for most, trials in _MAX_TRIALS if math.prod(shape) < most)
     run = functools.partial(_sample, shape=shape, max_trials=as_count(max_trials, "max_trials", 1))
-    if domain[0].ndim:
-        remedy = "Draw one coordinate at a time, or use a score function."
-        draws, info = without_gradient(
-            "js.sample on a box", remedy, run, key, staged, domain, envelope
-        )
-    else:
-        draws, info = run(key, *stopped((staged, domain, envelope)))
-        draws = attach_to_draws(draws, staged, domain)
+    with showing_progress(progress):
+        if domain[0].ndim:
+            remedy = "Draw one coordinate at a time, or use a score function."
+            draws, info = without_gradient(
+                "js.sample on a box", remedy, run, key, staged, domain, envelope
+            )
+        else:
+            draws, info = run(key, *stopped((staged, domain, envelope)))
+            draws = attach_to_draws(draws, staged, domain)
     raise_if_failed(info, throw)
     return draws, info
 
@@ -128,6 +137,7 @@ def build_envelope(
     *,
     domain: Domain = WHOLE_LINE,
     num_draws: int = 10**6,
+    progress: bool = False,
     throw: bool = True,
 ) -> Envelope:
     """The set-up of `sample`, to be used for many calls.
@@ -136,6 +146,7 @@ def build_envelope(
         logdensity: As for `sample`.
         domain: As for `sample`. The envelope carries it.
         num_draws: About how many draws it is for, in all; fewer give a smaller table.
+        progress: Whether an eager call shows a bar. It needs tqdm.
         throw: Whether a failure raises, where it can.
 
     >>> cauchy = lambda x: -jnp.log1p(x**2)
@@ -145,7 +156,8 @@ def build_envelope(
     """
     staged, domain = prepare(logdensity, domain)
     effort = Effort.for_draws(as_count(num_draws, "num_draws"), domain[0].size)
-    envelope = _build(*stopped((staged, domain)), effort=effort)
+    with showing_progress(progress):
+        envelope = _build(*stopped((staged, domain)), effort=effort)
     raise_if_failed(envelope, throw)
     return envelope.replace(domain=domain)  # the gradient of a draw reaches its ends through this
 
@@ -173,13 +185,19 @@ def _for_density(envelope: Envelope, logdensity: Staged) -> Envelope:
     return envelope if own else _rebuilt(envelope, logdensity)
 
 
-@compiled
+@driven
 def _rebuilt(envelope: Envelope, logdensity: Staged) -> Envelope:
-    """It keeps the old witness, so that a density that is plainly another is still refused."""
-    new = build(logdensity, as_domain(envelope.domain), Effort.of(envelope))
-    status, point = Failure.of(envelope).or_else(new.status, new.point)
+    return _in_place_of(
+        envelope, build(logdensity, as_domain(envelope.domain), Effort.of(envelope))
+    )
+
+
+@compiled
+def _in_place_of(old: Envelope, new: Envelope) -> Envelope:
+    """It keeps the old reference point, so that a density that is plainly another is refused."""
+    status, point = Failure.of(old).or_else(new.status, new.point)
     return new.replace(
-        witness=envelope.witness, fingerprint=envelope.fingerprint, status=status, point=point
+        reference_point=old.reference_point, fingerprint=old.fingerprint, status=status, point=point
     )
 
 
@@ -189,12 +207,12 @@ def _rebuilt_unless_its_own(envelope: Envelope, logdensity: Staged) -> Envelope:
     return rarely(other, lambda old: _rebuilt(old, logdensity), envelope, share=16)
 
 
-@compiled
+@driven
 def _build(logdensity: Staged, domain: Domain, *, effort: Effort) -> Envelope:
     return build(logdensity, domain, effort).replace(fingerprint=fingerprint(logdensity))
 
 
-@compiled
+@driven
 def _sample(
     key: Array,
     logdensity: Staged,
@@ -204,28 +222,43 @@ def _sample(
     shape: tuple[int, ...],
     max_trials: int,
 ) -> tuple[Array, SampleInfo]:
-    size, stream = math.prod(shape), Stream.of(key)
     if envelope is None:
-        envelope = build(logdensity, domain, Effort.for_draws(size, domain[0].size))
+        envelope = build(logdensity, domain, Effort.for_draws(math.prod(shape), domain[0].size))
         failure = Failure.of(envelope)
     else:
-        seen = (a[None] for a in envelope.witness)
-        failure = Failure.of(envelope).or_else(*pieces.recognise(logdensity, *seen))
-    out, evaluations = pieces.draw(
-        stream,
-        logdensity,
-        envelope.pieces,
-        shape,
-        failure.status,
-        Status.BOUND_VIOLATED,
-        max_trials,
+        failure = _recognised(logdensity, Failure.of(envelope), *envelope.reference_point)
+    pieces = envelope.pieces
+    out = under_hat.draw(
+        key, logdensity, pieces, shape, failure.status, Status.BOUND_VIOLATED, max_trials
     )
+    known = failure, envelope.certified, envelope.efficiency
+    each, shape = under_hat.trials_in_a_round(shape, pieces), shape + domain[0].shape
+    return _conclude(out.draws, out._replace(draws=None), *known, shape=shape, each=each)
+
+
+@compiled
+def _recognised(logdensity: Staged, failure: Failure, x: Array, value: Array) -> Failure:
+    seen = x, value, logdensity(x), rounding_error(logdensity, x)
+    return failure.or_else(*under_hat.recognise(*(a[None] for a in seen)))
+
+
+@in_place
+def _conclude(
+    draws: Array,
+    out: Accepted,
+    failure: Failure,
+    certified: Array,
+    efficiency: Array,
+    *,
+    shape: tuple[int, ...],
+    each: int,
+) -> tuple[Array, SampleInfo]:
     status, point = failure.or_else(out.status, out.point)
-    return only_if(status == 0, out.draws.reshape(shape + domain[0].shape)), SampleInfo(
-        certified=envelope.certified,
-        acceptance_rate=only_if(status == 0, size / out.proposals),
-        evaluations=evaluations,
-        efficiency=jnp.asarray(envelope.efficiency),
+    return only_if(status == 0, draws.reshape(shape)), SampleInfo(
+        certified=certified,
+        acceptance_rate=only_if(status == 0, draws.size // point.size / out.proposals),
+        evaluations=out.rounds.astype(real()) * each,
+        efficiency=efficiency,
         status=status,
         point=point,
     )

@@ -23,7 +23,7 @@ from jaxsample.interval.ordering import ORDERING
 from jaxsample.interval.patterns import fuse_logsumexp
 from jaxsample.interval.rules import Rule, discrete
 from jaxsample.interval.special import SPECIAL
-from jaxsample.tracing.graph import Graph, Node, flatten
+from jaxsample.tracing.graph import Graph, Node, carry_of, flatten
 from jaxsample.tracing.staging import Program, Staged
 
 _MOVING_IN_LAST = ("triangular_solve", "custom_linear_solve", "searchsorted")
@@ -158,7 +158,7 @@ def _bodies(node: Node) -> list[Graph]:
     if node.name == "cond":
         return [_flatten(branch, moving[1:]) for branch in node.params["branches"]]
     if node.name == "scan":
-        carry = _scan_layout(node)
+        carry = carry_of(node)
         moving[carry] = [True] * (carry.stop - carry.start)
         return [_flatten(node.params["jaxpr"], moving)]
     return []
@@ -177,19 +177,8 @@ def _cond(node: Node, index: Jet, *inputs: Jet) -> list[Jet]:
     return [select(index.value, *cases) for cases in zip(*results, strict=True)]
 
 
-def _scan_layout(node: Node) -> slice:
-    """The inputs that are the carry. Those after it, like the outputs after it, gain an axis."""
-    body = node.params["jaxpr"].jaxpr
-
-    def unchanged(outer: Any, inner: Any) -> int:
-        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
-
-    stop = unchanged(node.inputs, body.invars)
-    return slice(stop - unchanged(node.outputs, body.outvars), stop)
-
-
 def _scan(node: Node, *inputs: Jet) -> list[Jet]:
-    (body,), layout = _bodies(node), _scan_layout(node)
+    (body,), layout = _bodies(node), carry_of(node)
     start = [_loose(x, v.aval) for x, v in zip(inputs[layout], node.inputs[layout], strict=True)]
 
     def step(carry: list[Jet], items: Any) -> tuple[list[Jet], list[Jet]]:

@@ -45,6 +45,4 @@ def _meet(graph: Graph, sources: list[set[str]]) -> bool:
 def _decides(node: Node, inputs: list[set[str]]) -> bool:
     """Whether floats that carry both dependences become booleans or integers."""
     floats = set().union(*(s for s, v in zip(inputs, node.inputs, strict=True) if is_float(v.aval)))
-    with_itself = node.name == "ne" and node.inputs[0] is node.inputs[1]
-    tests_for_nan = with_itself or node.name == "is_finite"
-    return len(floats) == 2 and not is_float(node.outputs[0].aval) and not tests_for_nan
+    return len(floats) == 2 and not is_float(node.outputs[0].aval)

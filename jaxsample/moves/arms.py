@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.concave.hull import neighbours, under
-from jaxsample.concave.tangents import Bracket, Tangent, walls, with_slope
+from jaxsample.concave.mode import Bracket
+from jaxsample.concave.tangents import Tangent, walls, with_slope
 from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import limits, log_distance, step, within_floats
 from jaxsample.trials.bits import Stream
@@ -105,10 +106,10 @@ def _find_mode(evaluate: Any, domain: Domain) -> tuple[Array, Array]:
     def narrow(bracket: Bracket) -> Bracket:
         new, _ = evaluate(bracket.next_point())
         narrowed = bracket.narrowed(new._replace(slope=jnp.nan_to_num(new.slope)))
-        ends = choose(bracket.pending(_PROBES), narrowed[:2], bracket[:2])
+        ends = choose(bracket.is_open(_PROBES), narrowed[:2], bracket[:2])
         return Bracket(*ends, *narrowed[2:])
 
-    bracket = retry(lambda b: jnp.any(b.pending(_PROBES)), narrow, Bracket.of(domain))
+    bracket = retry(lambda b: jnp.any(b.is_open(_PROBES)), narrow, Bracket.of(domain))
     return bracket.best().x, bracket.scale()
 
 

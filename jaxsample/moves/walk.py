@@ -18,7 +18,7 @@ from jaxsample.moves.driver import Kernel, State, Tally, accept_or_stay
 from jaxsample.moves.improper import fails_to_fall
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.transforms import normal_of
-from jaxsample.xla.fusion import apart
+from jaxsample.xla.fusion import unfused
 
 
 class Walk(Record):
@@ -75,7 +75,7 @@ def best_scale(size: int) -> float:
 
 def normals(stream: Stream, shape: tuple[int, ...]) -> Array:
     # Drawn flat, since XLA vectorises only the last axis, and a position's is short.
-    return apart(lambda s: normal_of(s, 1, (math.prod(shape),), real()), stream).reshape(shape)
+    return unfused(lambda s: normal_of(s, 1, (math.prod(shape),), real()), stream).reshape(shape)
 
 
 def shifted(position: Any, step: Array) -> Any:

@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxsample.analysis.rounding import rounding_error
 from jaxsample.core.arguments import Domain
-from jaxsample.core.floats import adjacent, halfway, limits, step
+from jaxsample.core.floats import NEAR_ZERO, adjacent, halfway, limits, step
 from jaxsample.core.status import first_failure
-from jaxsample.envelope.cells import few_floats
+from jaxsample.envelope.geometry import few_floats
 from jaxsample.interval.evaluate import enclose, operations_with_no_rule
 from jaxsample.interval.jumps import may_move_a_jump
 from jaxsample.quantiles.quadrature_checks import (
@@ -24,8 +24,17 @@ from jaxsample.quantiles.table import PANELS, Quantiles
 from jaxsample.tracing.compiled import compiled
 from jaxsample.tracing.staging import Staged, spec, stage
 
+_LEAST_JUMP = 1e-6  # in the log-density: less is where two formulas for one function meet
+_LEAST_SWEPT = 1e-12  # the mass that a jump sweeps as it moves its own distance from the middle
+_POLE_HEIGHT = 40.0  # a normalised log-density above this is a pole's
+_SOME_MASS = 1e-6  # on each side of a valley, for it to be one
+_SPARSE = 1e-3  # a valley has less than this of the density that a tail would have there
+_NARROWEST_GAP = 1e-9  # of the quartiles' distance: cells around 0 are dropped for having no mass
+_NEAR_POLE = 64  # floats, or times the distance from 0, at which the score is looked at again
+_POLE_GROWTH = 8  # a score that shrinks more than this on the way there goes as 1 / distance
+
 _FAILED, _VALLEY, _JUMP, _POLE, _SHARP, _STEP_IN_FN = range(1, 7)
-HAZARDS = {
+OBSTACLES = {
     _VALLEY: "the density has a gap or an empty valley, and the gradient of a draw misses the mass "
     "that crosses it. Differentiate js.dist.from_logdensity(...).expect(fn), or use a score "
     "function.",
@@ -42,19 +51,20 @@ HAZARDS = {
 
 
 @compiled
-def hazard(
+def obstacle_in_density(
     table: Quantiles, logdensity: Staged, domain: Domain, *, moving: tuple[bool, ...], draws: bool
 ) -> Array:
     """0, or why there is no gradient with respect to the `moving` arrays."""
     jump: Any = may_move_a_jump(logdensity, moving)
     if jump and not operations_with_no_rule(logdensity):
-        first, _, third = _quartiles(table)
+        first, middle, third = _quartiles(table)
 
-        def matters(values: Array, _: Array) -> Array:
-            size = jnp.ptp(jnp.exp(values - table.log_normalizer)) * (third - first)
+        def matters(x: Array, values: Array) -> Array:
+            reach = jnp.maximum(jnp.abs(x - middle), third - first)
+            swept = jnp.ptp(jnp.exp(values - table.log_normalizer)) * reach
             # The support may start at 0 with a pole, but a jump there has not moved.
-            pole = jnp.max(values) - table.log_normalizer > 40
-            return (size > 1e-4) & (jnp.ptp(values) > 1e-4) & ~pole
+            pole = jnp.max(values) - table.log_normalizer > _POLE_HEIGHT
+            return (swept > _LEAST_SWEPT) & (jnp.ptp(values) > _LEAST_JUMP) & ~pole
 
         jump = _has_jump(table, logdensity, domain, matters)
     sharp = (
@@ -70,7 +80,7 @@ def hazard(
 
 
 @compiled
-def hazard_of_mean(
+def obstacle_in_mean(
     table: Quantiles, fn: Staged, domain: Domain, *, moving: tuple[bool, ...]
 ) -> Array:
     """0, or why the mean of `fn` has no gradient with respect to its `moving` arrays."""
@@ -78,7 +88,7 @@ def hazard_of_mean(
     moving = (False,) * (len(fn.arrays) - len(moving)) + moving
     jump: Any = may_move_a_jump(fn, moving)
     if jump and not operations_with_no_rule(fn):
-        jump = _has_jump(table, fn, domain, lambda _, mass: mass > 0)
+        jump = _has_jump(table, fn, domain, lambda *_: jnp.bool(True))
     return first_failure((jump | misses_part_of_mean(table, fn, moving, PANELS), _STEP_IN_FN))
 
 
@@ -97,10 +107,10 @@ def _has_valley(table: Quantiles) -> Array:
     first, middle, third = _quartiles(table)
     beyond = jnp.minimum(table.below[:-1], table.above)
     reach = jnp.maximum(jnp.abs(table.lower - middle), third - first)
-    sparse = (beyond > 1e-6) & (table.mass * reach < 1e-3 * beyond * table.width)
+    sparse = (beyond > _SOME_MASS) & (table.mass * reach < _SPARSE * beyond * table.width)
     ends, starts = table.upper[:-1], table.lower[1:]
-    gap = ~jax.vmap(few_floats)(ends, starts) & (starts - ends > 1e-9 * (third - first))
-    inner = jnp.minimum(table.below[1:-1], table.above[:-1]) > 1e-6
+    gap = ~jax.vmap(few_floats)(ends, starts) & (starts - ends > _NARROWEST_GAP * (third - first))
+    inner = jnp.minimum(table.below[1:-1], table.above[:-1]) > _SOME_MASS
     return jnp.any(sparse) | jnp.any(gap & inner)
 
 
@@ -112,7 +122,7 @@ def _has_jump(
     def undecided(a: Array, b: Array) -> Array:
         return enclose(fn, a, b).full_slope().may_be_nan()
 
-    def jump(cell: tuple[Array, Array, Array]) -> Array:
+    def jump(cell: tuple[Array, Array]) -> Array:
         a = jnp.maximum(step(cell[0], -1), step(domain[0], 1))
         b = jnp.minimum(cell[1], step(domain[1], -1))
 
@@ -129,12 +139,12 @@ def _has_jump(
         beyond_rounding = jnp.ptp(values) > 8 * (
             rounding_error(fn, a) + slope * (b - a) + limits().tiny
         )
-        return undecided(a, b) & beyond_rounding & matters(values, cell[2])
+        return undecided(a, b) & beyond_rounding & matters(a, values)
 
     # A cell reaches to the start of the next, since those between, as around 0, were dropped.
     following = jnp.append(table.lower[1:], jnp.inf)
     reach = jnp.maximum(step(table.upper, 1), jnp.where(following < jnp.inf, following, -jnp.inf))
-    return jnp.any((table.mass > 0) & fn.map((table.lower, reach, table.mass), jump))
+    return jnp.any((table.mass > 0) & fn.map((table.lower, reach), jump))
 
 
 def _pole_moves(table: Quantiles, logdensity: Staged, moving: tuple[bool, ...]) -> Array:
@@ -147,6 +157,8 @@ def _pole_moves(table: Quantiles, logdensity: Staged, moving: tuple[bool, ...]) 
         return jnp.asarray(sum(jnp.sum(jnp.abs(g)).astype(x.dtype) for g in slopes.values()))
 
     x = table.lower[atoms]
-    sizes = jax.vmap(size)(jnp.concatenate([x, step(x, 64), step(x, -64), 64 * x])).reshape(4, -1)
-    further = jnp.where(jnp.abs(x) < 1e-12, sizes[3], jnp.fmax(sizes[1], sizes[2]))
-    return jnp.any(is_pole & ~(sizes[0] <= 8 * further + 1))
+    sizes = jax.vmap(size)(
+        jnp.concatenate([x, step(x, _NEAR_POLE), step(x, -_NEAR_POLE), _NEAR_POLE * x])
+    ).reshape(4, -1)
+    further = jnp.where(jnp.abs(x) < NEAR_ZERO, sizes[3], jnp.fmax(sizes[1], sizes[2]))
+    return jnp.any(is_pole & ~(sizes[0] <= _POLE_GROWTH * further + 1))

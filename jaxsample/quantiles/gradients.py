@@ -18,17 +18,18 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsample.concave.tangents import with_slope
 from jaxsample.core.arguments import Domain
-from jaxsample.core.floats import limits, step
+from jaxsample.core.floats import NEAR_ZERO, limits, step
 from jaxsample.core.record import Record, is_concrete
 from jaxsample.core.status import first_failure
 from jaxsample.envelope.edges import LEVER, log_lacking
-from jaxsample.quantiles.gradient_checks import HAZARDS, hazard, hazard_of_mean
+from jaxsample.quantiles.building import tabulate
+from jaxsample.quantiles.gradient_checks import OBSTACLES, obstacle_in_density, obstacle_in_mean
+from jaxsample.quantiles.splitting import Tabulated
 from jaxsample.quantiles.table import (
     PANELS,
     Quantiles,
     default_resolution,
     gauss,
-    tabulate,
     weighted_sum,
 )
 from jaxsample.tracing.compiled import canonical, compiled, moves, nan_if, without_gradient
@@ -69,7 +70,7 @@ class Motion(Record):
         atom, here = (table.power > 0) & (table.mass > 0), x[:, 0]
         inward = jnp.where(jnp.roll(table.lower, -1) == table.lower, 1, -1).astype(int)
         inward = jnp.where(jnp.roll(table.upper, 1) == table.upper, -1, inward)
-        at_zero = jnp.abs(here) < 1e-12
+        at_zero = jnp.abs(here) < NEAR_ZERO
         further = jnp.where(at_zero, here * LEVER, step(here, (int(LEVER) - 1) * inward))
         score = self.score(jnp.column_stack([x, jnp.where(atom, further, here)]))
         _, slope = with_slope(lambda p: log_lacking(p, at_zero), jnp.where(atom, table.power, 1))
@@ -168,29 +169,29 @@ def _attach_jvp(rule: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
     def prepare(logdensity: Staged, domain: Domain, table: Any) -> tuple[Quantiles, Array]:
         if table is None:
             resolution = default_resolution() ** 0.8
-            table = tabulate(logdensity, domain, None, resolution=resolution, size=512)
-        return table, hazard(table, logdensity, domain, moving=moving, draws=draws)
+            table = tabulate(Tabulated(logdensity), domain, resolution=resolution, size=512)
+        return table, obstacle_in_density(table, logdensity, domain, moving=moving, draws=draws)
 
     remedy = "Only first derivatives are implemented."
-    table, danger = without_gradient(
+    table, obstacle = without_gradient(
         "The gradient of a draw", remedy, prepare, logdensity, domain, table
     )
     if rule is Motion.expect and not table.on_integers:
         own_moving = tuple(map(moves, tangents[4][0].arrays))
         if any(own_moving):
-            examine = functools.partial(hazard_of_mean, moving=own_moving)
+            examine = functools.partial(obstacle_in_mean, moving=own_moving)
             in_fn = without_gradient(
                 "The gradient of a mean", remedy, examine, table, args[0], domain
             )
-            danger = first_failure(danger, in_fn)
-    if is_concrete(danger) and danger != 0 and int(danger) in HAZARDS:
-        raise ValueError(HAZARDS[int(danger)])
+            obstacle = first_failure(obstacle, in_fn)
+    if is_concrete(obstacle) and obstacle != 0 and int(obstacle) in OBSTACLES:
+        raise ValueError(OBSTACLES[int(obstacle)])
     own = jax.tree.map(
         lambda t, y: jnp.zeros_like(y) if isinstance(t, SymbolicZero) else t, tangents[0], value
     )
     spoiling = [t for t in jax.tree.leaves(tangents[4]) if rule is Motion.expect and moves(t)]
     change = _change(
-        Motion(table, logdensity, domain, arrays, ends), args, danger, spoiling, rule=rule
+        Motion(table, logdensity, domain, arrays, ends), args, obstacle, spoiling, rule=rule
     )
     return _attach(rule, *primals), jax.tree.map(jnp.add, own, change)
 
@@ -199,8 +200,8 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
 @compiled
-def _change(motion: Motion, args: Any, danger: Array, others: list[Array], *, rule: Any) -> Any:
+def _change(motion: Motion, args: Any, obstacle: Array, others: list[Array], *, rule: Any) -> Any:
     # The NaN rides on every tangent, since the formula may not even involve the one at fault.
     tangents = jax.tree.leaves((motion.arrays, motion.ends, others))
-    spoilt = sum(nan_if(danger != 0, t).astype(limits().dtype) for t in tangents)
+    spoilt = sum(nan_if(obstacle != 0, t).astype(limits().dtype) for t in tangents)
     return jax.tree.map(lambda t: t + spoilt, rule(motion, *args))

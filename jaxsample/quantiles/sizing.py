@@ -2,11 +2,15 @@
 
 import warnings
 
+import numpy as np
+
 from jaxsample.analysis.rounding import graph_of
 from jaxsample.core.arguments import Domain
 from jaxsample.core.record import is_concrete
 from jaxsample.core.status import Status
-from jaxsample.quantiles.table import Quantiles, tabulate
+from jaxsample.quantiles.building import tabulate
+from jaxsample.quantiles.splitting import Staircase, Tabulated
+from jaxsample.quantiles.table import Quantiles
 from jaxsample.tracing.graph import Unreadable
 from jaxsample.tracing.staging import Staged
 
@@ -15,19 +19,19 @@ _GROWTH = 16
 _CELLS_PER_ENTRY = 16  # to close in on the kink or the jump at each entry of a table
 
 
-def table_of(
-    logdensity: Staged, domain: Domain, lattice: Staged | None, resolution: float, size: int
-) -> Quantiles:
+def table_of(density: Tabulated, domain: Domain, resolution: float, size: int) -> Quantiles:
     """A table of at least `size` slots. An eager call tries larger ones, and warns if in vain."""
-    wanted = _longest_look_up(logdensity) * (1 if lattice else _CELLS_PER_ENTRY)
+    wanted = _longest_look_up(density.fn) * (
+        1 if isinstance(density, Staircase) else _CELLS_PER_ENTRY
+    )
     size = max(size, min(1 << wanted.bit_length(), _LARGEST))
-    table = tabulate(logdensity, domain, lattice, resolution=resolution, size=size)
+    table = tabulate(density, domain, resolution=resolution, size=size)
     if not is_concrete(table):
         return table
     while _is_short(table, resolution) and _is_full(table) and size < _LARGEST:
         size = min(size * _GROWTH, _LARGEST)
-        table = tabulate(logdensity, domain, lattice, resolution=resolution, size=size)
-    if not table.status and _is_short(table, resolution):
+        table = tabulate(density, domain, resolution=resolution, size=size)
+    if not int(table.status) and _is_short(table, resolution):
         warnings.warn(
             f"The density has more detail than a table can hold: u_error is {table.u_error:.2g}, "
             f"and u_resolution {resolution:.2g}. js.sample draws from it exactly.",
@@ -43,7 +47,7 @@ def _is_short(table: Quantiles, resolution: float) -> bool:
 
 
 def _is_full(table: Quantiles) -> bool:
-    return bool(table.status or (table.mass > 0).mean() > 0.5)
+    return bool(int(table.status) or np.mean(np.asarray(table.mass) > 0) > 0.5)
 
 
 def _longest_look_up(logdensity: Staged) -> int:

@@ -10,22 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample.analysis.rounding import rounding_error
-from jaxsample.core.arguments import Domain
-from jaxsample.core.floats import limits
+from jaxsample.core.floats import limits, step
 from jaxsample.core.record import static
-from jaxsample.core.status import Failure, Report, Status
-from jaxsample.envelope.cells import Effort, build
+from jaxsample.core.status import Report, Status
 from jaxsample.envelope.edges import WEAKEST_POLE
-from jaxsample.envelope.subdivide import log_volume
-from jaxsample.quantiles.polynomial import Fit, curve, degree, fit, shortfall, uncurve
-from jaxsample.tracing.compiled import compiled
-from jaxsample.tracing.staging import Staged
-from jaxsample.trials.weights import Fixed, cumulate
-from jaxsample.xla.reductions import ascending, take
+from jaxsample.quantiles.polynomial import curve, degree, uncurve
+from jaxsample.xla.reductions import take
 
-_CELL_ROUNDING = 12  # in units of eps
-_CROWDING = 0.5  # times the root of the slots: how far the cells' errors of mass add up
+_FAR_TAIL = math.exp(-50)  # of the heaviest cell's mass; the table ends at about e**-60
+_MOST_FROM_FAR_TAIL = 1e-3  # of a mean, for what lies beyond the table to be negligible
 PANELS = 16  # Gauss rules in each cell, for the mean of a function that the table was not fitted to
 
 
@@ -59,8 +52,8 @@ class Quantiles(Report):
     log_normalizer: Array
     u_error: Array
     certified: Array
-    fit_error: Array = dataclasses.field(repr=False)
-    on_integers: bool = static(repr=False)
+    fit_error: Any = dataclasses.field(repr=False, default=None)
+    on_integers: bool = static(repr=False, default=False)
 
     _messages: ClassVar = {
         Status.OUT_OF_TRIALS: "the density has more detail than the table has room for. Narrow "
@@ -82,7 +75,13 @@ class Quantiles(Report):
         """The last cell that starts at or before `x`, and the share of its mass up to `x`."""
         cell = jnp.searchsorted(self.lower, jnp.minimum(x, limits().max), side="right") - 1
         lower, width = take(self.lower, cell), take(self.width, cell)
-        t = jnp.where(x >= take(self.upper, cell), 1, jnp.where(x > lower, (x - lower) / width, 0))
+        if self.on_integers:  # each float stands for the stretch up to the next
+            width, x = step(take(self.upper, cell), 1) - lower, jnp.minimum(x, limits().max)
+            t = (step(x, 1) - lower) / width
+        else:
+            t = jnp.where(
+                x >= take(self.upper, cell), 1, jnp.where(x > lower, (x - lower) / width, 0)
+            )
         return jnp.maximum(cell, 0), uncurve([take(c, cell) for c in self.bend], jnp.clip(t, 0, 1))
 
     def cdf(self, x: Array) -> Array:
@@ -109,17 +108,27 @@ class Quantiles(Report):
         return self.place(cell[:, None], v[None, :]), jnp.asarray(weights)
 
     def expect(self, fn: Callable[[Array], Any], panels: int = PANELS) -> Any:
-        """The mean of a function of one point."""
+        """The mean of a function of one point; NaN if it rests on mass beyond the table's ends."""
         x, weights = self.nodes(panels)
+        far = jnp.where(self.mass < _FAR_TAIL * jnp.max(self.mass), self.mass, 0)
+
+        def sums(y: Array) -> Array:
+            parts = (self.mass, y), (self.mass, jnp.abs(y)), (far, jnp.abs(y))
+            return jnp.stack([weighted_sum(*part) for part in parts])
 
         def panel(total: Any, part: tuple[Array, Array]) -> tuple[Any, None]:
-            values, share = jax.vmap(fn)(part[0]), self.mass * part[1]
-            return jax.tree.map(lambda t, y: t + weighted_sum(share, y), total, values), None
+            values = jax.tree.map(lambda y: y.astype(x.dtype), jax.vmap(fn)(part[0]))
+            return jax.tree.map(lambda t, y: t + part[1] * sums(y), total, values), None
 
-        like = jax.eval_shape(fn, x[0, 0])
-        zero = jax.tree.map(lambda y: jnp.zeros(y.shape, x.dtype), like)
-        total = lax.scan(panel, zero, (x.T, weights))[0]
-        return jax.tree.map(lambda y: jnp.where(self.status == 0, y, jnp.nan), total)
+        def if_settled(total: Array) -> Array:
+            mean, size, far_out = total
+            settled = (self.status == 0) & (far_out <= _MOST_FROM_FAR_TAIL * size)
+            return mean * jnp.where(settled, 1, jnp.nan).astype(x.dtype)
+
+        zero = jax.tree.map(
+            lambda y: jnp.zeros((3, *y.shape), x.dtype), jax.eval_shape(fn, x[0, 0])
+        )
+        return jax.tree.map(if_settled, lax.scan(panel, zero, (x.T, weights))[0])
 
 
 def weighted_sum(weights: Array, values: Array) -> Array:
@@ -138,94 +147,3 @@ def gauss(panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
 
 def default_resolution() -> float:
     return 1e-6 if limits().bits == 32 else 1e-10
-
-
-def _roughness(found: Fit, noise: Array) -> Array:
-    """What may be wrong with a cell's mass, beyond rounding; in the units of `found.error`."""
-    return jnp.fmax(found.roughness - noise - 4 * limits().eps, 0)
-
-
-@compiled
-def tabulate(
-    logdensity: Staged, domain: Domain, lattice: Staged | None, *, resolution: float, size: int
-) -> Quantiles:
-    """The table of a staged density. `lattice` is as for `build`."""
-    crowding = math.sqrt(size) * _CROWDING
-
-    def judge(lower: Array, upper: Array, *bounds: Array) -> Array:
-        found = fit(logdensity, lower, upper)
-        # Errors of mass add up over the cells, so each must be the smaller the more there are.
-        rough = _roughness(found, bounds[2]) * jnp.exp(found.highest - bounds[0])
-        share = jnp.fmax(shortfall(found, *bounds), jnp.minimum(crowding * rough, 1))
-        share += _CELL_ROUNDING * limits().eps
-        # No split can undo the rounding of x itself.
-        grain = jnp.exp(log_volume(upper, upper) - log_volume(lower, upper))
-        return jnp.where(share > grain / 4, share, 0)
-
-    envelope = build(logdensity, domain, Effort(size, 0.0, resolution / 2), judge, lattice)
-    cells, atoms = envelope.pieces, envelope.powers.size
-    live, is_atom = cells.log_mass > -jnp.inf, jnp.arange(size) >= size - atoms
-
-    def measure(cell: tuple[Array, Array]) -> Any:
-        middle = cell[0] / 2 + cell[1] / 2
-        grain = log_volume(middle, middle)
-        return fit(logdensity, *cell), log_volume(*cell), grain, rounding_error(logdensity, middle)
-
-    found, volume, grain, noise = logdensity.map((cells.lower, cells.upper), measure)
-    log_mass = jnp.where(
-        live, jnp.where(is_atom, cells.log_mass, found.log_mean + volume), -jnp.inf
-    )
-    top = jnp.max(log_mass)
-    relative = jnp.exp(log_mass - top)
-    total = jnp.sum(relative)
-    mass, log_normalizer = relative / total, top + jnp.log(total)
-
-    def share(log: Array) -> Array:
-        return jnp.where(live, jnp.exp(log - log_normalizer), 0)
-
-    # A pole's atom puts all its mass on one float, and any other float has its own share.
-    coarsest = jnp.where(is_atom, mass, share(found.highest + grain) * (0 if lattice else 1))
-    # The rounded width and the grid of `icdf` each move a quantile by a share of its cell's mass.
-    within = found.error + _CELL_ROUNDING * limits().eps
-    u_error = jnp.max(within * share(found.highest + volume) + coarsest) + limits().eps
-    u_error += jnp.sqrt(jnp.sum((mass * noise) ** 2)) / 3
-    if not lattice:  # the density's own rounding of x moves each of its jumps by about a float
-        jumps = jnp.abs(share(jnp.roll(found.log_mean, -1) + grain) - share(found.log_mean + grain))
-        u_error += jnp.sqrt(jnp.nansum(jnp.where(jnp.roll(live & ~is_atom, -1), jumps, 0) ** 2)) / 2
-    doubt = shortfall(found, cells.log_hat, cells.log_squeeze, noise) * share(cells.log_mass)
-    # The margins of a search show nothing.
-    doubt = jnp.where(envelope.certified, doubt, found.error * share(found.highest + volume))
-    splits = (cells.lower < cells.upper) & (
-        jnp.floor(cells.lower) < jnp.floor(cells.upper) if lattice else True
-    )
-    rough = jnp.where(splits, _roughness(found, noise) * share(found.highest + volume), 0)
-    excess = jnp.where(splits, jnp.fmax(doubt - 4 * coarsest, 0), 0)
-    # What the nodes missed of each cell's mass moves the CDF in all the cells after it.
-    summed = jnp.sqrt(jnp.sum(rough**2)) + jnp.sum(
-        jnp.where(excess > 2 * resolution, excess, 0)
-    ) / math.sqrt(size)
-    fit_error = summed + jnp.max(excess)
-    u_error = jnp.maximum(u_error, jnp.max(excess)) + summed
-    unresolved = (cells.lower < cells.upper) & (doubt > 1e-2 + 8 * coarsest)
-    status, point = Failure.of(envelope).or_if(
-        jnp.any(unresolved),
-        Status.OUT_OF_TRIALS,
-        cells.lower[jnp.argmax(unresolved)],
-    )
-
-    lower, upper = (jnp.where(mass > 0, end, jnp.inf) for end in (cells.lower, cells.upper))
-    power = jnp.where(live, jnp.pad(envelope.powers, (size - atoms, 0)), 0)
-    # An atom goes before a cell that starts at the same float, so the atoms are put first.
-    columns = [jnp.roll(a, atoms) for a in (lower, upper, mass, power, *found.bend)]
-    order = ascending(columns[0], columns[2] > 0, atoms)
-    lower, upper, mass, power, *bend = (take(a, order) for a in columns)
-    sums = cumulate(mass, 2**31)
-    below = jnp.pad(sums.value(mass.dtype), (1, 0)) * 2.0**-31
-    above = Fixed(jnp.uint32(2**31), jnp.uint32(0)).minus(sums).value(mass.dtype) * 2.0**-31
-    width = jnp.where(mass > 0, (upper - lower) * (1 - 8 * limits().eps), 0)
-    failed = jnp.where(status == 0, 0, math.nan).astype(mass.dtype)
-    return Quantiles(
-        lower, upper, width + failed, tuple(bend), mass, below + failed, above, power,
-        log_normalizer + failed, u_error + failed, envelope.certified, fit_error,
-        lattice is not None, status=status, point=point,
-    )  # fmt: skip

@@ -26,7 +26,7 @@ from jaxsample.tracing.compiled import compiled, stopped
 from jaxsample.trials.bits import Stream, to_uniform
 from jaxsample.trials.transforms import exponential_of, log1p_after, polynomial
 from jaxsample.trials.weights import Alias, relative_weights
-from jaxsample.xla.fusion import apart
+from jaxsample.xla.fusion import unfused
 
 _SMALL_RATE, _MOST = 10, 46  # at that rate, a larger count has probability 3e-17
 _TABLE_FROM = 64  # draws of one set of logits
@@ -156,7 +156,7 @@ def _categorical(key: Array, logits: Array, *, axis: int, shape: Any, replace: b
     elif replace:  # a race of exponential clocks, each running at its weight
         bits = stream.stored().words(0, (count, *rows.shape))
         index = jnp.argmax(
-            apart(
+            unfused(
                 lambda w, bits: w[None] / exponential_of(bits[0], bits[1], w.dtype), weights, bits
             ),
             -1,

@@ -23,15 +23,37 @@ T = TypeVar("T")
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """`jit`, with keyword-only arguments static, in a form that also runs inside `shard_map`."""
+    return _compiled(fn, ())
+
+
+def in_place(fn: Callable[P, T]) -> Callable[P, T]:
+    """`compiled`, for a part that updates its first argument. That is used up, not copied."""
+    return _compiled(fn, (0,))
+
+
+def driven(fn: Callable[P, T]) -> Callable[P, T]:
+    """A body that only calls compiled parts. Python runs it in an eager call; a trace compiles it.
+
+    Most parts do not depend on the density, so an eager call with a new one compiles only a few.
+    """
+    whole = compiled(fn)
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (fn if is_concrete(args) else whole)(*args, **kwargs)
+
+    return call
+
+
+def _compiled(fn: Callable[P, T], donated: tuple[int, ...]) -> Callable[P, T]:
     parameters = inspect.signature(fn).parameters.values()
 
     @functools.wraps(fn)
     def on_whole_arrays(*args: Any, **kwargs: Any) -> T:
         return fn(*gathered(args), **kwargs)
 
-    jitted = jax.jit(
-        on_whole_arrays, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    )
+    static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    jitted = jax.jit(on_whole_arrays, static_argnames=static, donate_argnums=donated)
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

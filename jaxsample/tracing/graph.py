@@ -181,3 +181,14 @@ def _hashable(value: Any) -> Any:
     except TypeError:
         return id(value)
     return value
+
+
+def carry_of(node: Node) -> slice:
+    """Among a scan's inputs. Those after it, like the outputs after it, gain an axis."""
+    body = node.params["jaxpr"].jaxpr
+
+    def unchanged(outer: Any, inner: Any) -> int:
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+    stop = unchanged(node.inputs, body.invars)
+    return slice(stop - unchanged(node.outputs, body.outvars), stop)

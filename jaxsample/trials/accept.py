@@ -4,30 +4,34 @@ One draw takes one trial a round. Many draws take a block of trials a round and 
 ones into the output, so memory is the output and a block, whatever the acceptance.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsample.core.arguments import MAX_COUNT
 from jaxsample.core.floats import real
-from jaxsample.core.record import Record, size_of
-from jaxsample.core.status import Status, first_failure, missing, only_if
+from jaxsample.core.progress import Meter
+from jaxsample.core.record import size_of
+from jaxsample.core.status import Failure, Status, first_failure, missing, only_if
+from jaxsample.tracing.compiled import compiled, in_place
 from jaxsample.tracing.staging import spec_of
+from jaxsample.trials.loops import iterate
 from jaxsample.trials.packing import Packed, pack
 from jaxsample.trials.retry import choose, retry
-from jaxsample.xla.blocks import BLOCK, evened
-from jaxsample.xla.reductions import (
-    max_and_count,
-    rank_key,
-    running_sum,
-    take,
-)
+from jaxsample.xla.blocks import BLOCK
+from jaxsample.xla.reductions import max_and_count, rank_key, take
 
 DEFAULT_MAX_TRIALS = 2**22
 """At an acceptance of 1e-5, a draw outlasts this with probability 6e-19."""
+
+_FEWEST_TRIALS = 32  # in a block: fewer take no less time
+_NUMBERS_IN_CACHE = 2**20
+_WAITING = -1  # as a status it saves an array in a loop's state, which every round copies
 
 Pick = Callable[[Any], Any]
 
@@ -40,7 +44,6 @@ class Trial(NamedTuple):
         accept: Whether it is a draw.
         suspicion: Positive or NaN if it may show a failure. Only a block's worst is judged.
         judge: The status that one proposal shows, given a function that picks it from a block.
-        skip: How many places of a prefilled output to leave as they are, before this trial.
         refined: What an adaptive sampler has learnt from it.
         draws: What a block gives for its accepted trials, if not their own points.
     """
@@ -49,7 +52,6 @@ class Trial(NamedTuple):
     accept: Array
     suspicion: Array
     judge: Callable[[Pick], Array]
-    skip: Array | None = None
     refined: Any = None
     draws: Any = None
 
@@ -58,21 +60,21 @@ Propose = Callable[[Array, Any], Trial]
 """`propose(round, learnt)`, where `learnt` is what the round before gave as `refined`."""
 
 
-class Accepted(Record):
-    """The draws so far, or a status and the proposal that showed it."""
+class Source(Protocol):
+    """A pytree whose method `at` is a `Propose`."""
+
+    def at(self, round_: Array, learnt: Any, /) -> Trial: ...
+
+
+class Accepted(NamedTuple):
+    """The draws, or a status and the proposal that showed it."""
 
     draws: Any
-    trials: Any  # each draw's waiting time
+    trials: Any  # each draw's waiting time, if those were kept
     status: Array
     point: Any
     rounds: Array
-    count: Array  # draws made
     proposals: Array  # trials that were accepted or lie before the last draw; a float
-
-
-def block_size(count: int, point: Any = ()) -> int:
-    """Trials a round for `count` draws: enough to hide the loop, few enough to stay in cache."""
-    return evened(min(max(count, 32), BLOCK, max(2**20 // max(size_of(point), 1), 1)))
 
 
 def accept_one(
@@ -84,102 +86,145 @@ def accept_one(
     learnt: Any = None,
 ) -> tuple[Accepted, Any]:
     """The first accepted trial, and what was learnt. `like` has the shape of a point."""
-    waiting = -1  # a status of its own saves an array in the state, which every round copies
 
-    def step(state: Any) -> Any:
-        _, _, round_, learnt = state
-        trial = propose(round_, learnt)
-        status = first_failure(trial.judge(lambda x: x), (~trial.accept, waiting))
-        return trial.point, status.astype(jnp.int32), round_ + 1, trial.refined
+    def step(last: _Attempt) -> _Attempt:
+        trial = propose(last.trials, last.learnt)
+        status = first_failure(trial.judge(lambda x: x), (~trial.accept, _WAITING))
+        return _Attempt(trial.point, status.astype(jnp.int32), last.trials + 1, trial.refined)
 
-    start = (missing(like), jnp.int32(waiting), jnp.int32(0), learnt)
-    point, status, trials, learnt = retry(
-        lambda s: (s[1] == waiting) & (s[2] < max_trials), step, start, shrink=shrink
-    )
+    def pending(last: _Attempt) -> Array:
+        return (last.status == _WAITING) & (last.trials < max_trials)
+
+    start = _Attempt(missing(like), jnp.int32(_WAITING), jnp.int32(0), learnt)
+    point, status, trials, learnt = retry(pending, step, start, shrink=shrink)
     seen = only_if(status > 0, point)
-    status = first_failure((status == waiting, Status.OUT_OF_TRIALS), status.astype(int))
-    return Accepted(
-        point, trials, status, seen, trials, jnp.int32(1), trials.astype(real())
-    ), learnt
+    status = first_failure((status == _WAITING, Status.OUT_OF_TRIALS), status.astype(int))
+    return Accepted(point, trials, status, seen, trials, trials.astype(real())), learnt
+
+
+class _Attempt(NamedTuple):
+    point: Any
+    status: Array
+    trials: Array
+    learnt: Any
+
+
+def block_size(count: int, point: Any = ()) -> int:
+    """Trials a round for `count` draws. It is a power of 2, so that few sizes are compiled."""
+    most = max(_NUMBERS_IN_CACHE // max(size_of(point), 1), 1)
+    wanted = 1 << (max(count, _FEWEST_TRIALS) - 1).bit_length()
+    return min(wanted, BLOCK, 1 << most.bit_length() - 1)
 
 
 def accept_many(
-    propose: Propose,
-    draws: Any,
-    size: int,
-    max_trials: int,
-    *,
-    status: Any = 0,
-    learnt: Any = None,
-    timed: bool = True,
+    source: Source, like: Any, size: int, max_trials: int, *, block: int, learnt: Any = None
 ) -> Accepted:
-    """Write accepted trials over `draws`, in order, until `size` places are done.
+    """The first `size` accepted trials of a source of blocks. The arrays are at least a block long.
 
-    If waiting times are kept, `draws` must be at least a block long; if not, the trials must
-    `skip`. Nothing is tried if `status` is already a failure.
+    It is made of compiled parts, so an eager call may make it.
     """
-    max_trials = min(max_trials, MAX_COUNT - BLOCK)  # a wait is checked only at a block's end
+    leaves, structure = jax.tree.flatten(like)
+    output, tally = _empty(like=(tuple(leaves), structure), size=size, block=block)
+    data = source, Goal.of(size, max_trials)
+    end = iterate(
+        _pack_a_block, data, _Packing(output, tally, learnt), Meter("draws", "draw", size)
+    )
+    return Accepted(*end.output, *end.tally.failure, end.tally.rounds, end.tally.proposals)
 
-    def pending(state: tuple[Accepted, Array, Any]) -> Array:
-        return (state[0].count < size) & (state[0].status == 0)
 
-    def step(state: tuple[Accepted, Array, Any]) -> tuple[Accepted, Array, Any]:
-        out, waited, learnt = state
-        trial = propose(out.rounds, learnt)
+class Goal(NamedTuple):
+    """How many draws are wanted, and the budget of each."""
+
+    size: Any
+    max_trials: Any
+
+    @staticmethod
+    def of(size: int, max_trials: int) -> "Goal":
+        # A wait is checked only at a block's end, and must not overflow before that.
+        return Goal(np.int32(size), np.int32(min(max_trials, MAX_COUNT - BLOCK)))
+
+
+class Tally(NamedTuple):
+    """How far the blocks have got."""
+
+    failure: Failure
+    rounds: Array
+    count: Array  # draws made
+    proposals: Array
+    waited: Array  # trials since the last draw
+    pending: Array
+
+    @staticmethod
+    def start(like: Any, size: Any, status: Any = 0) -> "Tally":
+        """Nothing is pending if `status` is already a failure."""
+        failure, zero = Failure(jnp.asarray(status, int), missing(like)), jnp.int32(0)
+        pending = (failure.status == 0) & (size > 0)
+        return Tally(failure, jnp.uint32(0), zero, jnp.zeros((), real()), zero, pending)
+
+    def after_block(self, found: Failure, longest_wait: Array, goal: Goal) -> "Tally":
+        """With a block's verdict, once its counts are entered."""
+        short = self.count < goal.size
+        late = (longest_wait > goal.max_trials) | ((self.waited >= goal.max_trials) & short)
+        status = first_failure(found.status, (late, Status.OUT_OF_TRIALS))
+        failure = Failure(status, choose(found.status != 0, found.point, self.failure.point))
+        return self._replace(failure=failure, rounds=self.rounds + 1, pending=short & (status == 0))
+
+
+class Block(NamedTuple):
+    """A block of trials, once it is judged."""
+
+    draws: Any
+    accept: Array
+    accepted: Array  # how many
+    failure: Failure
+    refined: Any
+
+    @staticmethod
+    def of(trial: Trial) -> "Block":
         worst, accepted = max_and_count(rank_key(trial.suspicion), trial.accept)
-
-        def pick(block: Any) -> Any:
-            return take(block, worst % BLOCK)
-
-        if timed:
-            out, waited, longest = _append(out, trial, accepted, waited, size)
-        else:
-            out, waited, longest = _overwrite(out, trial, waited, size)
-        failure = trial.judge(pick)
-        late = (longest > max_trials) | ((waited >= max_trials) & (out.count < size))
-        out = out.replace(
-            status=first_failure(failure, (late, Status.OUT_OF_TRIALS)),
-            point=choose(failure != 0, pick(trial.point), out.point),
-            rounds=out.rounds + 1,
-        )
-        return out, waited, trial.refined
-
-    trials = jnp.zeros(len(jax.tree.leaves(draws)[0]), jnp.int32) if timed else None
-    status, nowhere, zero = jnp.asarray(status, int), missing(spec_of(draws, drop=1)), jnp.int32(0)
-    out = Accepted(draws, trials, status, nowhere, jnp.uint32(0), zero, jnp.zeros((), real()))
-    if size:
-        out = retry(pending, step, (out, zero, learnt))[0]
-    draws, trials = jax.tree.map(lambda x: x[:size], (out.draws, out.trials))
-    return out.replace(draws=draws, trials=trials)
+        pick = functools.partial(take, index=worst % BLOCK)
+        draws = trial.point if trial.draws is None else trial.draws
+        failure = Failure(trial.judge(pick), pick(trial.point))
+        return Block(draws, trial.accept, accepted, failure, trial.refined)
 
 
+class _Packing(NamedTuple):
+    output: tuple[Any, Array]  # the draws, and their waiting times
+    tally: Tally
+    learnt: Any
+
+    @property
+    def pending(self) -> Array:
+        return self.tally.pending
+
+    @property
+    def done(self) -> Array:
+        return self.tally.count
+
+
+def _pack_a_block(data: tuple[Source, Goal], state: _Packing) -> _Packing:
+    source, goal = data
+    block = _next_block(source, state.tally.rounds, state.learnt)
+    return _Packing(*_append(state.output, state.tally, block, goal), block.refined)
+
+
+@compiled
+def _empty(*, like: Any, size: int, block: int) -> tuple[tuple[Any, Array], Tally]:
+    point, room = like[1].unflatten(like[0]), max(size, block)
+    return (missing(point, (room,)), jnp.zeros(room, jnp.int32)), Tally.start(spec_of(point), size)
+
+
+@compiled
+def _next_block(source: Source, round_: Array, learnt: Any) -> Block:
+    return Block.of(source.at(round_, learnt))
+
+
+@in_place
 def _append(
-    out: Accepted, trial: Trial, accepted: Array, waited: Array, size: int
-) -> tuple[Accepted, Array, Array]:
-    """Append a block's draws. Also returns the trials since the last, and the longest wait."""
-    given = trial.point if trial.draws is None else trial.draws
-    packed = Packed(out.draws, out.trials, out.count, waited)
-    packed, spent, longest = pack(packed, given, trial.accept, accepted, size)
-    proposals = out.rounds.astype(real()) * trial.accept.size + spent.astype(real())
-    out = out.replace(
-        draws=packed.draws, trials=packed.waits, count=packed.made, proposals=proposals
-    )
-    return out, packed.waited, longest
-
-
-def _overwrite(
-    out: Accepted, trial: Trial, waited: Array, size: int
-) -> tuple[Accepted, Array, Array]:
-    """Scatter a block's draws among those that are there. The mean wait stands for the longest."""
-    assert trial.skip is not None
-    reached = out.count + running_sum(trial.skip + trial.accept.astype(jnp.int32))
-    place = jnp.where(trial.accept, reached - 1, size)
-    count, rejected = max_and_count(jnp.minimum(reached, size), ~trial.accept & (reached < size))
-    made, block = count - out.count, trial.accept.size
-    out = out.replace(
-        draws=jax.tree.map(lambda y, x: y.at[place].set(x, mode="drop"), out.draws, trial.point),
-        count=count,
-        proposals=out.proposals + (made + rejected).astype(real()),
-    )
-    mean_wait = jnp.where(count < size, block // (made + 1), 0)
-    return out, jnp.where(made > 0, 0, waited + block), mean_wait
+    output: tuple[Any, Array], tally: Tally, block: Block, goal: Goal
+) -> tuple[tuple[Any, Array], Tally]:
+    before = Packed(*output, tally.count, tally.waited)
+    after, spent, longest = pack(before, block.draws, block.accept, block.accepted, goal.size)
+    proposals = tally.rounds.astype(real()) * block.accept.size + spent.astype(real())
+    tally = tally._replace(count=after.made, proposals=proposals, waited=after.waited)
+    return (after.draws, after.waits), tally.after_block(block.failure, longest, goal)

@@ -20,7 +20,7 @@ from jaxsample.core.arguments import at_least
 from jaxsample.core.floats import real
 from jaxsample.core.record import Record, in_shape
 from jaxsample.xla.blocks import in_blocks
-from jaxsample.xla.fusion import apart
+from jaxsample.xla.fusion import unfused
 from jaxsample.xla.meshes import on_whole_lanes
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -162,7 +162,7 @@ def _grid_of_words(words: Any, shape: tuple[int, ...], axis: int) -> tuple[Array
     def packed(words: Any) -> tuple[Array, Array]:
         # A CPU kernel has one output, so the two words travel as the parts of a complex number.
         # That stays on CPU: a TPU may flush the words that read as denormals.
-        pair = apart(lambda w: lax.complex(*(x.view(jnp.float32) for x in compute(w))), words)
+        pair = unfused(lambda w: lax.complex(*(x.view(jnp.float32) for x in compute(w))), words)
         return pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)
 
     if not at_least(math.prod(shape), _STORED_FROM):

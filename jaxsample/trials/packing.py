@@ -20,7 +20,7 @@ class Packed(NamedTuple):
 
 
 def pack(
-    out: Packed, points: Any, accept: Array, accepted: Array, size: int
+    out: Packed, points: Any, accept: Array, accepted: Array, size: Array
 ) -> tuple[Packed, Array, Array]:
     """Stop at `size` draws. Also returns the trials used if that ends it, and the longest wait."""
     block = accept.size

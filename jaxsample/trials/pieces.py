@@ -1,43 +1,18 @@
-"""The piecewise table that every envelope becomes, and the draws from it.
+"""The piecewise table that every envelope becomes.
 
 Each piece has a hat above the density, and a squeeze below it that is a fixed fraction of the hat.
-Many draws are first filled in from the squeeze, with no evaluation of the density. The few trials
-that fall in the band between squeeze and hat are then placed among them at geometric gaps, and a
-rejected one takes no place. That is the law of plain rejection from the hat, however coarse it is.
 """
 
-import functools
-import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsample.analysis.rounding import rounding_error, tolerance, value_and_error
 from jaxsample.core.floats import limits, step
 from jaxsample.core.record import Record
-from jaxsample.core.status import Failure, Status, first_failure, missing, worst
-from jaxsample.tracing.staging import Staged, spec
-from jaxsample.trials.accept import (
-    DEFAULT_MAX_TRIALS,
-    Accepted,
-    Pick,
-    Trial,
-    accept_many,
-    accept_one,
-    block_size,
-)
-from jaxsample.trials.bits import Stream, to_uniform
 from jaxsample.trials.transforms import log1p
-from jaxsample.trials.weights import Alias, Cumulative
-from jaxsample.xla.fusion import apart
+from jaxsample.xla.fusion import unfused
 from jaxsample.xla.reductions import take
-
-BULK = 512
-"""From this many draws, filling from the squeeze repays its table."""
-
-# A band at least this wide keeps the gaps within int32, and keeps the density being checked.
-_NARROWEST_BAND = 2.0**-12
 
 
 class Pieces(Record):
@@ -84,7 +59,7 @@ class Pieces(Record):
 
     def scatter(self, index: Array, u: Array) -> Array:
         """Uniforms `u` as points of the pieces `index`, in few look-ups; not for steep hats."""
-        origin, scale, curve = take(apart(Pieces._inverse, self), index)
+        origin, scale, curve = take(unfused(Pieces._inverse, self), index)
         return origin + (scale * u - curve if self.slope is None else scale * log1p(u * curve))
 
     def _inverse(self) -> tuple[Array, Array, Array]:
@@ -110,10 +85,18 @@ class Pieces(Record):
         """The hats' integrals, relative to the largest."""
         return jnp.exp(self.log_mass - jnp.max(self.log_mass))
 
+    def log_total(self) -> Array:
+        """The whole hat's integral."""
+        return jnp.max(self.log_mass) + jnp.log(jnp.sum(self.masses()))
+
+    def share(self, of_each: Array) -> Array:
+        """The share of the hat's mass that a share of each piece, or a mask, makes up."""
+        masses = self.masses()
+        return jnp.sum(masses * of_each.astype(masses.dtype)) / jnp.sum(masses)
+
     def efficiency(self) -> Array:
         """The squeeze's mass over the hat's: a lower bound on the acceptance rate."""
-        masses = self.masses()
-        return jnp.sum(masses * self.squeeze_share()) / jnp.sum(masses)
+        return self.share(self.squeeze_share())
 
 
 def decay(slope: Array, width: Array) -> tuple[Array, Array]:
@@ -123,86 +106,3 @@ def decay(slope: Array, width: Array) -> tuple[Array, Array]:
     """
     fall, least = jnp.abs(slope) * width, limits().eps
     return jnp.maximum(fall, least), jnp.where(fall > least, 1 / jnp.abs(slope), width / least)
-
-
-def draw(
-    stream: Stream,
-    logdensity: Staged,
-    pieces: Pieces,
-    shape: tuple[int, ...],
-    status: Array,
-    contradiction: Status,
-    max_trials: int = DEFAULT_MAX_TRIALS,
-) -> tuple[Accepted, Array]:
-    """Exact draws, flat, and the number of evaluations of the density that they took.
-
-    A value outside the hat or the squeeze is reported as `contradiction`. Nothing is drawn if
-    `status` is already a failure.
-    """
-    size, event = math.prod(shape), pieces.lower.shape[1:]
-    bulk = size >= BULK
-    in_band = size // (8 if event else 512) if bulk else size
-    block = (block_size(in_band, spec(event)),) if shape else ()
-    masses = pieces.masses()
-    share = jnp.minimum(pieces.squeeze_share(), 1 - _NARROWEST_BAND) if bulk else 0 * masses
-    # A piece too light for one word to choose it rightly is left to the band, which takes two.
-    share = jnp.where(masses > 2.0**-16, share, 0)
-    band = masses * (1 - share)
-    log_in_squeeze = jnp.log1p(-jnp.minimum(jnp.sum(band) / jnp.sum(masses), 1))
-
-    table: Alias | Cumulative
-    if bulk:  # built in one loop, the two tables compile once
-        both = lax.map(Alias.of, jnp.stack([masses * share, band]))
-        squeeze, table = take(both, 0), take(both, 1)
-    else:
-        table = Cumulative.of(band)
-
-    def propose(round_: Array, _: None) -> Trial:
-        # A row of words for each use: the piece, the height, the gap and each coordinate.
-        high, low = stream.stored().words(round_ + 1, (3 + math.prod(event), *block))
-        u = to_uniform(high, low)
-        index = table.index(high[0], to_uniform(low[0]) if bulk else low[0])
-        piece, floor = take((pieces, share), index)
-        x = piece.locate(u[3:].T.reshape(block + event))
-        log_density = logdensity.map(x) if block else logdensity(x)
-        excess = log_density - piece.log_hat_at(x)
-        accept = floor + (1 - floor) * u[1] < jnp.exp(excess)
-        shortfall = piece.log_squeeze - piece.log_hat - excess
-        outside = jnp.where(shortfall > 0, shortfall, excess)
-
-        def judge(pick: Pick) -> Array:
-            value, error = value_and_error(logdensity, pick(x))
-            nan, beyond = jnp.isnan(value), pick(outside) > tolerance(error)
-            return first_failure(status, (nan, Status.NAN_DENSITY), (beyond, contradiction))
-
-        skip = jnp.minimum(jnp.log(u[2]) / log_in_squeeze, size).astype(jnp.int32) if bulk else None
-        return Trial(x, accept, outside, judge, skip)
-
-    if not shape:
-        out, _ = accept_one(propose, spec(event), max_trials)
-    elif bulk:
-        filled = stream.fill(functools.partial(_from_squeeze, pieces, squeeze), (size,))
-        out = accept_many(propose, filled, size, max_trials, status=status, timed=False)
-    else:
-        empty = missing(spec(event), (max(size, *block),))
-        out = accept_many(propose, empty, size, max_trials, status=status)
-    out = out.replace(status=first_failure(status, out.status))
-    return out, out.rounds.astype(masses.dtype) * math.prod(block)
-
-
-def recognise(logdensity: Staged, points: Array, values: Array) -> Failure:
-    """Fail unless the density still has the values that an envelope was built on."""
-    now, error = logdensity.map(points, lambda x: (logdensity(x), rounding_error(logdensity, x)))
-    moved = ~(jnp.abs(now - values) <= tolerance(error + limits().eps * jnp.abs(values)))
-    return worst(first_failure((moved, Status.BOUND_VIOLATED)), points)
-
-
-def _from_squeeze(pieces: Pieces, table: Alias, stream: Stream, size: int) -> Array:
-    event = pieces.lower.shape[1:]
-    first, second = stream.words(0, (size,))
-    rest: Any
-    if event or limits().bits == 64:
-        rest, u = to_uniform(second), to_uniform(*stream.fork(0).stored().words(0, (size, *event)))
-    else:  # one word resolves the pieces' masses as finely as float32 knows them
-        rest, u = 0.5, to_uniform(second)
-    return pieces.scatter(apart(Alias.index, table, first, rest), u)

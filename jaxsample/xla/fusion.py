@@ -17,7 +17,7 @@ from jaxsample.xla.meshes import on_whole_lanes
 T = TypeVar("T")
 
 
-def apart(fn: Callable[..., T], *args: Any) -> T:
+def unfused(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, with its results written to memory on CPU."""
     fn = jax.jit(fn)
 

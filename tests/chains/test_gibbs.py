@@ -227,3 +227,14 @@ def test_a_chain_that_is_stuck_says_so(key):
     with pytest.warns(UserWarning, match="stuck: some entry of mean, z"):
         _, info = js.gibbs(key, hierarchy, js.kernels.State(init), 200, **how)
     assert info.stuck and "stuck=True" in repr(info)
+
+
+def test_groups_of_many_rows_are_not_lost_in_rounding(key):
+    group = np.repeat(np.arange(4), 2000)
+    y = np.random.default_rng(0).poisson(200, group.size).astype(np.float32)
+    joint = lambda s: jnp.sum(y * s["x"][group] - jnp.exp(s["x"][group]))
+    draws, _ = js.gibbs(key, joint, {"x": jnp.zeros(4)}, 1000, independent=["x"], num_warmup=100)
+    totals = np.bincount(group, y)  # each rate is a gamma
+    z = (np.asarray(draws["x"], float) - np.log(totals / 2000)) * np.sqrt(totals)
+    assert_chain_mean(z.T, 0)
+    assert_chain_mean(z.T**2, 1)

@@ -117,3 +117,12 @@ def test_inversion(key, dtype):
     assert_matches(draws, stats.expon.cdf)
     with fails_with(js.Status.NAN_DENSITY):
         js.inversion(key, lambda u: jnp.log(u - 0.5), 100)
+
+
+def test_a_mean_that_rests_on_a_tail_is_right_or_nan():
+    exponential = from_logdensity(lambda x: -x, domain=(0, np.inf))
+    found = exponential.expect(lambda x: jnp.exp(jnp.array([0.5, 0.8, 1.0]) * x))
+    np.testing.assert_allclose(found, [2, 5, np.nan], rtol=1e-4)
+    pareto = lambda a: from_logdensity(lambda x: -(a + 1) * jnp.log(x), domain=(1, np.inf))
+    assert pareto(3.0).std() == pytest.approx(stats.pareto(3).std(), rel=1e-4)
+    assert np.isnan(pareto(1.5).std()) and pareto(1.5).mean() == pytest.approx(3, rel=1e-4)

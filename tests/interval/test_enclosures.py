@@ -14,7 +14,7 @@ from jax.scipy import stats
 
 from jaxsample.analysis.rounding import rounding_error
 from jaxsample.interval import evaluate
-from jaxsample.interval.bounds import tighten
+from jaxsample.interval.bounds import centres, tighten
 from jaxsample.tracing.staging import spec, stage_scalar
 
 pytestmark = [pytest.mark.lenient, pytest.mark.usefixtures("x64")]
@@ -141,7 +141,9 @@ def check(fn, tight=True):
 
     def cell(x):
         jet = evaluate.enclose(staged, x[0], x[-1])
-        bounds = tighten(jet, x[0], x[-1], lambda x: (staged(x), rounding_error(staged, x)))
+        points = centres(jet, x[0], x[-1])
+        seen = jax.vmap(lambda x: (staged(x), rounding_error(staged, x)))(points)
+        bounds = tighten(jet, x[0], x[-1], points, *seen)
         return jet, bounds.lo, bounds.hi, jax.vmap(staged)(x)
 
     jet, lo, hi, values = jax.tree.map(np.asarray, jax.jit(jax.vmap(cell))(points))

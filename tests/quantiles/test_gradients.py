@@ -138,3 +138,20 @@ def test_no_gradient_is_silently_zero(key):
         with pytest.raises(TypeError, match="no pathwise gradient"):
             jax.make_jaxpr(jax.grad(draw))(0.5)
     assert jax.grad(lambda t: js.inversion(key, lambda u: t + u)[0])(0.5) == 1
+
+
+TABLE = -(np.linspace(-8, 8, 400_001, dtype=np.float32) ** 2) / 2
+SMALL_JUMPS = {
+    "far in a tail": lambda a, x: jnp.where(x < 200 * a, -jnp.log1p(x * x), -jnp.inf),
+    "in a fine table": lambda a, x: jnp.asarray(TABLE)[((x - a + 8) * 25_000).astype(int)],
+    "at a NaN": lambda a, x: jnp.where(jnp.isnan(v := -((x - a) ** 1.5)), -jnp.inf, v),
+}
+
+
+@pytest.mark.parametrize("name", SMALL_JUMPS)
+def test_a_jump_that_is_easy_to_miss_is_refused(key, name):
+    def mean(a):
+        return js.sample(key, lambda x: SMALL_JUMPS[name](a, x), 10, domain=(0, 300))[0].mean()
+
+    with pytest.raises(ValueError, match="jump"):
+        jax.grad(mean)(1.0)

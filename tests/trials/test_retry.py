@@ -3,7 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxsample.core.record import Record
 from jaxsample.core.status import Status
+from jaxsample.tracing.staging import spec
 from jaxsample.trials.accept import Trial, accept_many
 from jaxsample.trials.retry import rarely, retry
 from jaxsample.xla.blocks import BLOCK, map_in_blocks
@@ -35,11 +37,12 @@ def test_positions(size):
 
 
 def test_a_wait_past_the_largest_int32_is_out_of_trials():
-    def propose(round_, _):
-        nothing = jnp.zeros(BLOCK)
-        return Trial(nothing, nothing > 0, nothing, lambda pick: jnp.zeros((), int))
+    class Hopeless(Record):
+        def at(self, round_, _):
+            nothing = jnp.zeros(BLOCK)
+            return Trial(nothing, nothing > 0, nothing, lambda pick: jnp.zeros((), int))
 
-    out = jax.jit(lambda: accept_many(propose, jnp.zeros(BLOCK), 1, 2**31 - 1))()
+    out = jax.jit(lambda: accept_many(Hopeless(), spec(), 1, 2**31 - 1, block=BLOCK))()
     assert out.status == Status.OUT_OF_TRIALS and out.rounds == 2**31 // BLOCK - 1
 
 

@@ -5,8 +5,7 @@ import pytest
 
 import jaxsample as js
 from jaxsample.tracing.staging import spec, stage_scalar
-from jaxsample.trials import pieces
-from jaxsample.trials.bits import Stream
+from jaxsample.trials import pieces, under_hat
 from tests.helpers import assert_mean
 
 
@@ -21,7 +20,7 @@ def coarse(key, shape, hat=(0.6, 3.0), squeeze=(0.0, 0.45)):
         log_hat,
     )
     density, fine = stage_scalar(jnp.log, spec()), jnp.zeros((), int)
-    return pieces.draw(Stream.of(key), density, table, shape, fine, js.Status.BOUND_VIOLATED)[0]
+    return under_hat.draw(key, density, table, shape, fine, js.Status.BOUND_VIOLATED, 2**22)
 
 
 @pytest.mark.parametrize(("lanes", "shape"), [(1, (10**6,)), (2000, (100,)), (200_000, ())])
