@@ -101,7 +101,7 @@ def _propagate(node: Node, *inputs: Any) -> Any:
     return _Rounded(out, error)
 
 
-def _branch(jaxpr: Any, inputs: Any) -> list[_Rounded]:
+def _branch(jaxpr: Any, inputs: Any) -> list[Any]:
     graph = flatten(jaxpr, [isinstance(x, _Rounded) for x in inputs], is_logsumexp)
     outs = [y if isinstance(y, _Rounded) else (y, None) for y in graph.run(inputs, _propagate)]
     return [_Rounded(y, jnp.zeros_like(y) if error is None else error) for y, error in outs]

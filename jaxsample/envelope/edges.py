@@ -111,7 +111,7 @@ def settle(
 
     def laid_out(flat: Array) -> _Around:
         rows = flat[: POINTS_AT_AN_EDGE * edges.valid.size].reshape(POINTS_AT_AN_EDGE, -1)
-        return jax.tree.structure(points).unflatten(rows)
+        return jax.tree.unflatten(jax.tree.structure(points), rows)
 
     values, x = laid_out(seen.value), points.edge
     law = _power_law(points, values, laid_out(seen.overflows.lost), edges.outward, domain)

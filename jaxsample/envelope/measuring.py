@@ -51,7 +51,7 @@ class Measured(NamedTuple):
 
     enclosure: Enclosure
     seen: Probe
-    nodes: Array | None = None  # for a quantile table, the density at each cell's nodes
+    nodes: Any = None  # for a quantile table, the density at each cell's nodes
 
     def bounds(self, lower: Array, upper: Array) -> Bounds:
         pairs = by_cell((self.enclosure.points, self.seen.value, self.seen.error))

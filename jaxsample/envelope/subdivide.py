@@ -166,7 +166,7 @@ def _cells(table: Array, live: Array, rule: Rule, event: tuple[int, ...]) -> Cel
     count = event[0] if event else 1
     lower, upper = (table[:, i * count : (i + 1) * count].reshape(-1, *event) for i in range(2))
     columns = [table[:, i] for i in range(2 * count, table.shape[1])]
-    return Cells(lower, upper, jax.tree.structure(rule.blank()).unflatten(columns), live)
+    return Cells(lower, upper, jax.tree.unflatten(jax.tree.structure(rule.blank()), columns), live)
 
 
 def _compressed(score: Array) -> Array:

@@ -132,7 +132,7 @@ def _unravel(like: Any, flat: Any) -> Any:
     parts = (
         flat[stop - x.size : stop].reshape(x.shape) for x, stop in zip(leaves, stops, strict=True)
     )
-    return structure.unflatten(parts)
+    return jax.tree.unflatten(structure, parts)
 
 
 def _minimum(cost: Callable[[np.ndarray], float], start: np.ndarray) -> np.ndarray:

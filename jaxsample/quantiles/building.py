@@ -1,7 +1,7 @@
 """Build a table: split cells until their polynomials fit, sum them, and judge the error."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -124,9 +124,7 @@ def _shift_of_jumps(cells: _Fitted, log_float: Array) -> Array:
 
 
 @compiled
-def _assemble(
-    envelope: Envelope, facts: Facts, resolution: Array, *, on_integers: bool
-) -> Quantiles:
+def _assemble(envelope: Envelope, facts: Facts, resolution: Any, *, on_integers: bool) -> Quantiles:
     cells, pieces, atoms = _Fitted.of(envelope, facts), envelope.pieces, envelope.powers.size
     u_error, fit_error, unresolved = _accuracy(cells, resolution, on_integers)
     where = take(pieces.lower, jnp.argmax(unresolved))

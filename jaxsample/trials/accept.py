@@ -149,7 +149,7 @@ class Tally(NamedTuple):
 
     failure: Failure
     rounds: Array
-    count: Array  # draws made
+    made: Array  # draws
     proposals: Array
     waited: Array  # trials since the last draw
     pending: Array
@@ -163,7 +163,7 @@ class Tally(NamedTuple):
 
     def after_block(self, found: Failure, longest_wait: Array, goal: Goal) -> "Tally":
         """With a block's verdict, once its counts are entered."""
-        short = self.count < goal.size
+        short = self.made < goal.size
         late = (longest_wait > goal.max_trials) | ((self.waited >= goal.max_trials) & short)
         status = first_failure(found.status, (late, Status.OUT_OF_TRIALS))
         failure = Failure(status, choose(found.status != 0, found.point, self.failure.point))
@@ -199,7 +199,7 @@ class _Packing(NamedTuple):
 
     @property
     def done(self) -> Array:
-        return self.tally.count
+        return self.tally.made
 
 
 def _pack_a_block(data: tuple[Source, Goal], state: _Packing) -> _Packing:
@@ -223,8 +223,8 @@ def _next_block(source: Source, round_: Array, learnt: Any) -> Block:
 def _append(
     output: tuple[Any, Array], tally: Tally, block: Block, goal: Goal
 ) -> tuple[tuple[Any, Array], Tally]:
-    before = Packed(*output, tally.count, tally.waited)
+    before = Packed(*output, tally.made, tally.waited)
     after, spent, longest = pack(before, block.draws, block.accept, block.accepted, goal.size)
     proposals = tally.rounds.astype(real()) * block.accept.size + spent.astype(real())
-    tally = tally._replace(count=after.made, proposals=proposals, waited=after.waited)
+    tally = tally._replace(made=after.made, proposals=proposals, waited=after.waited)
     return (after.draws, after.waits), tally.after_block(block.failure, longest, goal)

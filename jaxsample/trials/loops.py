@@ -64,7 +64,7 @@ def _iterate_eagerly(step: Step[State], data: Any, state: State, report: Any) ->
 
 
 @compiled
-def _stretch(data: Any, state: State, rounds: Array, *, step: Step[State]) -> State:
+def _stretch(data: Any, state: State, rounds: Any, *, step: Step[State]) -> State:
     return lax.while_loop(
         lambda now: _is_pending(now[0]) & (now[1] < rounds),
         lambda now: (step(data, now[0]), now[1] + 1),

@@ -232,7 +232,7 @@ class _Placing(NamedTuple):
 
     @property
     def done(self) -> Array:
-        return self.tally.count
+        return self.tally.made
 
 
 def _place_a_block(data: tuple[_Band, _Density, Goal], state: _Placing) -> _Placing:
@@ -257,11 +257,11 @@ def _places(block: Block, gaps: Array, tally: Tally, goal: Goal) -> tuple[Array,
     """Where each accepted trial goes among the draws. The mean wait stands for the longest."""
     size, length = goal.size, block.accept.size
     gaps = jnp.minimum(gaps, size.astype(real())).astype(jnp.int32)
-    reached = tally.count + running_sum(gaps + block.accept.astype(jnp.int32))
+    reached = tally.made + running_sum(gaps + block.accept.astype(jnp.int32))
     count, rejected = max_and_count(jnp.minimum(reached, size), ~block.accept & (reached < size))
-    made = count - tally.count
+    made = count - tally.made
     tally = tally._replace(
-        count=count,
+        made=count,
         proposals=tally.proposals + (made + rejected).astype(real()),
         waited=jnp.where(made > 0, 0, tally.waited + length),
     )
