@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - choosing.md
+  - conventions.md
   - chains.md
   - statuses.md
   - transformations.md

@@ -3,9 +3,10 @@ import importlib
 
 import jax
 
-from benchmarks import harness
+from benchmarks import chart, harness
 
 SUITES = ["rejection", "ars", "sample", "tables", "variates", "resampling", "chains", "calls"]
+SUITES += ["first_calls"]
 
 
 def main():
@@ -17,12 +18,20 @@ def main():
         parser.error(f"no such suite: {', '.join(unknown)}")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
     for dtype in [options.dtype] if options.dtype else ["float32", "float64"]:
-        print(f"\n## {dtype}\n\n{harness.HEADER}")
+        print(f"\n{dtype}")
         with jax.enable_x64(dtype == "float64"):
             for suite in options.suites or SUITES:
-                for row in importlib.import_module(f"benchmarks.{suite}").rows():
-                    harness.compare(row)
-                    jax.clear_caches()
+                run(importlib.import_module(f"benchmarks.{suite}"))
+    chart.draw()
+
+
+def run(suite):
+    """A suite gives `rows` for the harness to time, or times itself."""
+    if hasattr(suite, "run"):
+        return suite.run()
+    for row in suite.rows():
+        harness.compare(row)
+        jax.clear_caches()
 
 
 main()

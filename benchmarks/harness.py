@@ -1,4 +1,4 @@
-"""Check, time and print one comparison."""
+"""Check, time and record one comparison."""
 
 import dataclasses
 import time
@@ -8,14 +8,9 @@ import jax
 import numpy as np
 
 import jaxsample as js
+from benchmarks.results import Result, record
 from jaxsample.trials.bits import Stream
 from jaxsample.xla.blocks import evened
-
-HEADER = (
-    "| work | ns each | first call, s | peer | peer's ns | ratio | target (aim) |"
-    " floor, ns | ns each at 10x | MB | MB at 10x |\n"
-    "|---|--:|--:|---|--:|--:|---|--:|--:|--:|--:|"
-)
 
 
 @dataclasses.dataclass
@@ -83,23 +78,18 @@ def compare(row):
         (peer.check or row.check)(peer.run())
     ours, *theirs = best_times([lambda: run(key), *(peer.run for peer in row.peers)])
     ours *= 1e9 / row.count
-    lead = f"| {row.name} | {figure(ours)} | {first:.1f} |"
-    rest = " |" * 4
-    tail = at_ten_times(row, run, key) if row.scales else rest
+    scaling = at_ten_times(row, run, key) if row.scales else ()
     for peer, seconds in zip(row.peers, theirs, strict=True):
         each = seconds * 1e9 / (peer.count or row.count)
-        goal = f"{peer.target:g}" if peer.target else ""
-        goal += f" ({peer.aim:g})" if peer.aim else ""
-        goal += " **missed**" if peer.target and each / ours < peer.target else ""
-        print(
-            f"{lead} {peer.name} | {figure(each)} | {figure(each / ours)} | {goal} |{tail}",
-            flush=True,
-        )
-        lead, tail = "| | | |", rest
+        report(row.name, peer.name, ours, each, peer.target, peer.aim, first, *scaling)
 
 
-def figure(x):
-    return f"{x:,.0f}" if x >= 100 else f"{x:.1f}" if x >= 1 else f"{x:.2f}"
+def report(work, peer, ours, theirs, *rest):
+    """Record two times, in nanoseconds, under the JAX and the floats that are in use."""
+    dtype = str(jax.dtypes.canonicalize_dtype(float))
+    record(
+        Result(jax.__version__, dtype, work, peer.strip("`"), ours, theirs, theirs / ours, *rest)
+    )
 
 
 def at_ten_times(row, small, key):
@@ -110,4 +100,4 @@ def at_ten_times(row, small, key):
     each = best_times([lambda: large(key)], 3)[0] * 1e8 / row.count
     memories = (run.memory_analysis() for run in (small, large))
     peaks = ((m.temp_size_in_bytes + m.output_size_in_bytes) / 1e6 for m in memories)
-    return "".join(f" {figure(x)} |" for x in (floor, each, *peaks))
+    return floor, each, *peaks

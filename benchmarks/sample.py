@@ -34,3 +34,12 @@ def rows():
         check,
         [Peer("SciPy TDR", lambda: tdr(3.0, rng).rvs(DRAWS))],
     )
+    yield Row(
+        "sample, an eager call with its set-up",
+        lambda count: lambda key: js.sample(key, gamma, count, domain=domain)[0],
+        DRAWS,
+        check,
+        [Peer("SciPy TDR", lambda: tdr(3.0, rng).rvs(DRAWS), 2)],
+        scales=False,
+        eager=True,
+    )

@@ -17,10 +17,12 @@ EXAMPLES = {
 
 @pytest.mark.lenient
 @pytest.mark.parametrize("page", [name for name in PAGES if EXAMPLES[name]])
-def test_the_examples_of_a_page_run_in_order(page):
-    names = {}
-    exec(compile("\n".join(EXAMPLES[page]), page, "exec"), names)
-    assert names["js"] is js
+def test_the_examples_of_a_page_print_what_their_comments_say(page, capsys):
+    code = "\n".join(EXAMPLES[page])
+    exec(compile(code, page, "exec"), {"__name__": "example"})
+    printed = iter(capsys.readouterr().out.splitlines())
+    for claim in re.findall(r"print\(.*\)  # (.*)", code):
+        assert claim in printed, claim  # in order, since `in` uses up the lines before it
 
 
 def test_every_status_and_public_name_is_documented():
