@@ -26,7 +26,7 @@ _INDETERMINATE = {"add", "sub", "mul", "div", "reduce_sum", "reduce_prod", "dot_
 _INDETERMINATE |= {"cos", "tan", "logaddexp", "", "scan", "while"}  # logsumexp has no name
 _INFINITE = Status.NOT_INTEGRABLE, Status.UNBOUNDED_RATIO, Status.NOT_LOG_CONCAVE
 _LOGARITHMS = {"log", "log1p", "xlogy", "xlog1py"}
-_ORDINARY = 1e30  # a point beyond this, or within its reciprocal, is at the limit of the floats
+_SMALLEST, _LARGEST = 1e-30, 1e18  # beyond these, it is the point that is at the floats' limit
 
 
 class Overflows(NamedTuple):
@@ -51,7 +51,7 @@ def blame_overflow(fn: Staged, failure: Failure) -> Failure:
     x = failure.point
     nearby = jax.vmap(lambda x: count_overflows(fn, x))(jnp.stack([x, step(x, 4), step(x, -4)]))
     overflowed = jnp.any((nearby.lost > 0) & (nearby.logged > 0))
-    ordinary = jnp.all((jnp.abs(x) < _ORDINARY) & (jnp.abs(x) > 1 / _ORDINARY))
+    ordinary = jnp.all((jnp.abs(x) < _LARGEST) & (jnp.abs(x) > _SMALLEST))
     blamed = jnp.isin(failure.status, jnp.array(_INFINITE, int)) & overflowed & ordinary
     return failure._replace(status=jnp.where(blamed, int(Status.PRECISION_LOSS), failure.status))
 

@@ -28,7 +28,7 @@ def invert(cdf: Staged, domain: Domain, u: Array) -> Array:
     def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = halfway(*ends)
         value = at_each(cdf, middle)
-        # A NaN is taken for overflow at the rim: the CDF is 1 far to the right and 0 to the left.
+        # A NaN is taken for overflow far out: the CDF is 1 to the right and 0 to the left.
         reached = jnp.where(jnp.isnan(value), middle > 0, value >= jnp.maximum(u, limits().tiny))
         reached &= middle > ends[0]
         return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsample.analysis.rounding import tolerance
 from jaxsample.concave.tangents import tangent
 from jaxsample.core.arguments import WHOLE_LINE, Domain, Shape, as_domain, as_key, as_real, as_shape
 from jaxsample.core.floats import halfway, limits
@@ -63,14 +64,18 @@ def from_logdensity(
     if not 0 < resolution < 1:
         raise ValueError(f"u_resolution must be between 0 and 1; got {u_resolution}")
     warn_if_uncertified(staged)
-    size = 2**10 if resolution >= 1e-6 else 2**11 if resolution == default_resolution() else 2**12
     with showing_progress(progress):
-        table = table_of(*stopped((Tabulated(staged), domain)), resolution, size)
+        table = table_of(*stopped((Tabulated(staged), domain)), resolution, _slots(resolution))
     dist = Numeric(
         staged, domain, table, alias_of(table.mass), status=table.status, point=table.point
     )
     raise_if_failed(dist, throw)
     return dist
+
+
+def _slots(resolution: float) -> int:
+    """Room for an ordinary density. The cells of float64 have a higher degree, and go further."""
+    return 2**10 if resolution >= 1e-6 else 2**11 if resolution == default_resolution() else 2**12
 
 
 @compiled
@@ -233,5 +238,5 @@ def _mode(table: Quantiles, logdensity: Staged) -> Array:
     around = take(table.lower, cell - 2), take(table.upper, jnp.minimum(cell + 2, last))
     found = lax.fori_loop(0, limits().bits, halve, around)[0]
     highest = values.ravel()[best]
-    as_high = logdensity(found) >= highest - 1e-4 - 8 * limits().eps * jnp.abs(highest)
+    as_high = logdensity(found) >= highest - tolerance(2 * limits().eps * jnp.abs(highest))
     return jnp.where(table.status == 0, jnp.where(as_high, found, points.ravel()[best]), jnp.nan)

@@ -1,6 +1,7 @@
 """A multi-start gradient search for the highest ratio of target to proposal. It proves nothing."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,15 @@ from jaxsample.trials.ratio import Ratio
 from jaxsample.trials.retry import choose
 
 STARTS = 4096
-_CLIMBERS = 32
-_STEPS = 400
+_CLIMBERS = 32  # the highest of the starts
+_STEPS = 400  # enough to grow a stride by 1e20, and to shrink it again
+_FIRST_STRIDE = 0.1  # in units of the proposal's spread, as every offset is
+_LONGER, _AFTER_A_TURN, _AFTER_A_FALL = 1.3, 1 / 2, 1 / 3  # factors of a stride
+_NUDGE = 1e-3  # of a central difference
+# A climber has run away if it gained this much, and ended so far out or so near a pole at zero.
+_RUNAWAY_GAIN, _RUNAWAY_DISTANCE, _AT_ZERO = 5.0, 1e4, 1e-20
+
+Offsets = list[Array]
 
 
 def climb(ratio: Ratio, sampler: Staged) -> tuple[Any, Array, Array]:
@@ -26,42 +34,25 @@ def climb(ratio: Ratio, sampler: Staged) -> tuple[Any, Array, Array]:
     leaves, tree = jax.tree.flatten(points)
     spreads = [jnp.median(jnp.abs(x - x[::-1]), axis=0) if is_float(x) else None for x in leaves]
 
-    def moved(start: list[Array], offsets: list[Array]) -> Any:
-        """Offsets are in units of the proposal's spread. Integers stay as they were drawn."""
+    def moved(start: list[Array], offsets: Offsets) -> Any:
+        """Integers stay as they were drawn."""
         parts = zip(start, offsets, spreads, strict=True)
         return jax.tree.unflatten(
             tree, [x if s is None else x + s * z.astype(x.dtype) for x, z, s in parts]
         )
 
-    def ascend(start: list[Array]) -> tuple[Any, Array, Array]:
-        def height(offsets: list[Array]) -> Array:
-            return ratio.log(moved(start, offsets))
-
-        def advance(_: Any, state: Any) -> Any:
-            offsets, value, strides = state
-            # Each coordinate has its own stride, which grows while its slope keeps its sign.
-            signs = jax.tree.map(lambda g: jnp.sign(jnp.nan_to_num(g)), _slope(height, offsets))
-            strides = jax.tree.map(
-                lambda s, g: jnp.where(s * g < 0, -s / 2, s * 1.3), strides, signs
-            )
-            trial = jax.tree.map(jnp.add, offsets, strides)
-            new = height(trial)
-            back = offsets, value, jax.tree.map(lambda s: s / 3, strides)
-            return choose((new >= value) & (new < jnp.inf), (trial, new, strides), back)
-
-        offsets = [jnp.zeros(x.shape, values.dtype) for x in start]
-        state = offsets, height(offsets), [z + 0.1 for z in offsets]
-        offsets, value, _ = lax.fori_loop(0, _STEPS, advance, state)
-        distance = jnp.max(jnp.abs(ravel_pytree(offsets)[0]))
-        return moved(start, offsets), value, distance
+    def from_start(start: list[Array]) -> tuple[Any, Array, Array]:
+        zeros = [jnp.zeros(x.shape, values.dtype) for x in start]
+        end = _ascend(lambda offsets: ratio.log(moved(start, offsets)), zeros)
+        distance = jnp.max(jnp.abs(ravel_pytree(end.offsets)[0]))
+        return moved(start, end.offsets), end.height, distance
 
     _, chosen = lax.top_k(jnp.where(jnp.isnan(values), jnp.inf, values), _CLIMBERS)
-    ends, heights, distances = ratio.map([leaf[chosen] for leaf in leaves], ascend)
-    best = jnp.argmax(heights)
-    argmax, height = jax.tree.map(lambda a: a[best], (ends, heights))
-    gain = height - values[chosen[0]]
-    at_rim = jnp.any(jnp.array([jnp.any(jnp.abs(x) < 1e-20) for x in jax.tree.leaves(argmax)]))
-    ran_away = (gain > 5) & ((distances[best] > 1e4) | at_rim)
+    ends = ratio.map([leaf[chosen] for leaf in leaves], from_start)
+    argmax, height, distance = jax.tree.map(lambda a: a[jnp.argmax(ends[1])], ends)
+    at_zero = jnp.any(jnp.array([jnp.any(jnp.abs(x) < _AT_ZERO) for x in jax.tree.leaves(argmax)]))
+    gained = height - values[chosen[0]] > _RUNAWAY_GAIN
+    ran_away = gained & ((distance > _RUNAWAY_DISTANCE) | at_zero)
     status = first_failure(
         (jnp.isnan(height), Status.NAN_DENSITY),
         (height == -jnp.inf, Status.NO_MASS),
@@ -70,13 +61,37 @@ def climb(ratio: Ratio, sampler: Staged) -> tuple[Any, Array, Array]:
     return argmax, height, status
 
 
-def _slope(height: Any, offsets: list[Array]) -> list[Array]:
+class _Climber(NamedTuple):
+    offsets: Offsets
+    height: Array
+    strides: Offsets
+
+
+def _ascend(height: Callable[[Offsets], Array], start: Offsets) -> _Climber:
+    """As in Rprop, each coordinate's stride grows while its slope keeps its sign."""
+
+    def next_stride(stride: Array, slope: Array) -> Array:
+        turned = stride * jnp.sign(jnp.nan_to_num(slope)) < 0
+        return stride * jnp.where(turned, -_AFTER_A_TURN, _LONGER)
+
+    def advance(_: Any, now: _Climber) -> _Climber:
+        strides = jax.tree.map(next_stride, now.strides, _slope(height, now.offsets))
+        trial = jax.tree.map(jnp.add, now.offsets, strides)
+        onward = _Climber(trial, height(trial), strides)
+        back = now._replace(strides=[stride * _AFTER_A_FALL for stride in strides])
+        return choose((onward.height >= now.height) & (onward.height < jnp.inf), onward, back)
+
+    first = _Climber(start, height(start), [z + _FIRST_STRIDE for z in start])
+    return lax.fori_loop(0, _STEPS, advance, first)
+
+
+def _slope(height: Callable[[Offsets], Array], offsets: Offsets) -> Offsets:
     """The gradient; by differences where the function has none, such as one that calls the host."""
     try:
         return jax.grad(height)(offsets)
     except (NotImplementedError, ValueError):
         flat, unravel = ravel_pytree(offsets)
-        nudges = 1e-3 * jnp.eye(flat.size, dtype=flat.dtype)
+        nudges = _NUDGE * jnp.eye(flat.size, dtype=flat.dtype)
         return unravel(
             lax.map(lambda d: height(unravel(flat + d)) - height(unravel(flat - d)), nudges)
         )

@@ -24,6 +24,8 @@ from jaxsample.xla.reductions import take
 _COLUMNS = ("mean", "sd", "median", "mode", "lower", "upper", "stderr", "ess", "rhat")
 _MOST_ROWS = 60
 _BINS = 256
+_QUARTER = 25  # percentiles
+_MARGIN = 3  # times that interval's width on each side: past 2 sd of a normal
 
 
 class Summary(WeightsReport):
@@ -189,11 +191,11 @@ def _commonest(ordered: Array, below: Array) -> Array:
 def _peak(ordered: Array, below: Array, size: Array) -> Array:
     """Of a smoothed histogram around the shortest interval that holds a quarter of the mass."""
     grid = _quantile(ordered, below, jnp.linspace(0, 1, 101, dtype=ordered.dtype))
-    start = jnp.argmin(grid[25:] - grid[:-25])
-    width = grid[start + 25] - grid[start]
+    start = jnp.argmin(grid[_QUARTER:] - grid[:-_QUARTER])
+    width = grid[start + _QUARTER] - grid[start]
     ends = (
-        jnp.maximum(grid[start] - 3 * width, grid[0]),
-        jnp.minimum(grid[start] + 4 * width, grid[-1]),
+        jnp.maximum(grid[start] - _MARGIN * width, grid[0]),
+        jnp.minimum(grid[start] + (1 + _MARGIN) * width, grid[-1]),
     )
     edges = jnp.linspace(*ends, _BINS + 1)
     masses = jnp.diff(below[jnp.searchsorted(ordered, edges, side="right")])

@@ -37,6 +37,8 @@ from jaxsample.trials.ratio import Ratio
 from jaxsample.trials.retry import choose
 
 _REMEDY = "In one dimension js.sample has one."
+_EXTREME_WITHIN = 1e-5  # how closely the density's top and bottom are found, in the logarithm
+_LOG_FLOOR = -20.0  # keeps a zero of the density finite, and is zero to float32
 
 
 class ComplementInfo(Report):
@@ -175,13 +177,17 @@ def _almost_flat(
     log_mean, flat = dist.log_normalizer - log_width, Uniform(*domain)
 
     def extreme(sign: Array) -> Array:
-        """Of the density over its mean. The floor keeps a zero of the density finite."""
-        bound = supremum(lambda x: sign * jnp.maximum(logdensity(x) - log_mean, -20), domain, 1e-5)
+        """Of the density over its mean."""
+        bound = supremum(
+            lambda x: sign * jnp.maximum(logdensity(x) - log_mean, _LOG_FLOOR),
+            domain,
+            _EXTREME_WITHIN,
+        )
         return jnp.exp(sign * bound.log_bound)
 
     most, least = lax.map(extreme, jnp.array([1, -1], log_mean.dtype))
     spread = (most - least) / 2
-    slack = 4 * tolerance(rounding_error(logdensity, dist.median())) + 3e-5
+    slack = 4 * tolerance(rounding_error(logdensity, dist.median())) + 3 * _EXTREME_WITHIN
     status, point = Failure.of(dist).or_if(
         ~(spread <= 0.5 + slack), Status.BAD_PARAMETER, missing(dist.point)
     )

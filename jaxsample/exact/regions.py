@@ -197,8 +197,8 @@ def _ratio_of_uniforms(
 
     log_height = bounds.log_bound[0]
     widths = jnp.where(empty[1:], 0, jnp.exp((bounds.log_bound[1:] - log_height) / 2))
-    at_rim = jnp.abs(mode) + jnp.max(widths) > limits().max / 16
-    failure = failure.or_if(at_rim, Status.UNBOUNDED_RATIO, mode)
+    overflows = jnp.abs(mode) + jnp.max(widths) > limits().max / 16
+    failure = failure.or_if(overflows, Status.UNBOUNDED_RATIO, mode)
     usable = only_if(failure.status == 0, log_height)
     draws, found = rejection(
         key, logdensity, _Rectangle(mode, widths), shape, log_bound=usable, domain=domain

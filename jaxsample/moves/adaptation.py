@@ -21,6 +21,17 @@ from jaxsample.trials.retry import choose
 
 _DENSE_UP_TO = 200  # coordinates; beyond, only the diagonal is learnt
 _ALONE_RATE = 0.3  # far below the 1/2 of a slope, so that a chain on one speeds up
+_ALONE_STEP = 4.0  # standard deviations: the step of a coordinate that is accepted so seldom
+_ALONE_SHARE = 0.3  # of the warm-up, at most
+_FEWEST_TURNS, _MOST_TURNS = 10, 300  # for each coordinate alone; with fewer it learns nothing
+_LEARNING_SHARE = 0.9  # of the warm-up; the rest only tunes the scale to the final covariance
+_LEAST_GAIN, _MOST_GAIN = 0.15, 1.5  # alone: bold enough to cross 1e30 in those turns
+_DECAY = 0.6  # of the gain together; Robbins and Monro need a power between 1/2 and 1
+_LARGEST_LOG_SCALE = 80.0  # keeps a step finite in float32 on a target with no bounds
+_PRIOR_DRAWS = 12  # what the first covariance counts for, for each of its entries
+_FADING = 3  # early draws fade as this power of their age
+_LEVEL_GAIN = 0.05  # the running mean of the log-density remembers about 20 blocks
+_STILL_CLIMBING, _OUTLIER = 3.0, 4.0  # standard deviations beyond what the dimension explains
 
 
 def default_warmup(size: int) -> int:
@@ -32,8 +43,8 @@ def warm_up(kernel: WalkKernel, states: State, stream: Stream, length: Length, g
     """The tuned kernel, and the states after `length.skip` steps."""
     chains, size = len(states.logdensity), size_of(spec_of(states.position, drop=1))
     block, zeros = max(size, 4), jnp.zeros((chains, size), real())
-    sweeps = min(length.skip * 3 // 10 // block, 300 * size // block)
-    alone = sweeps * block if sweeps * block >= 10 * size else 0
+    steps = min(int(length.skip * _ALONE_SHARE), _MOST_TURNS * size) // block * block
+    alone = steps if steps >= _FEWEST_TURNS * size else 0
     walk = Walk(jnp.eye(size, dtype=real()) if size <= _DENSE_UP_TO else jnp.ones(size, real()))
     learners = _Learner(
         *states,
@@ -76,43 +87,67 @@ class _Adapting(Kernel):
         moving = (together | (jnp.arange(size) == state.steps % size)).astype(real())
         z = z * moving * jnp.exp(state.log_scales)
         new = shifted(state.position, self.walk.steps(z))
-        after, tally = accept_or_stay(State(*state[:2]), State(new, self.target(new)), log_u)
+        after, tally = accept_or_stay(
+            State(state.position, state.logdensity), State(new, self.target(new)), log_u
+        )
 
-        # Robbins-Monro steps towards the best acceptance, bold at first.
-        early = jnp.clip(3 * (1 - time / max(self.alone, 1)), 0.15, 1.5)
-        first, patience = (0.7, 1) if self.alone else (1, 30)
-        late = first * (1 + jnp.abs(time - self.alone) / patience) ** -0.6
-        error = tally.accepted - jnp.where(together, 0.234 + 0.2 / size, _ALONE_RATE)
-        gain = moving * jnp.where(together, late, early)
-        log_scales = jnp.minimum(state.log_scales + gain * error, 80)
+        error = tally.accepted - jnp.where(together, _best_rate(size), _ALONE_RATE)
+        gain = moving * jnp.where(together, self._gain_together(time), self._gain_alone(time))
+        log_scales = jnp.minimum(state.log_scales + gain * error, _LARGEST_LOG_SCALE)
         offset = state.offset + jnp.where(together & (tally.accepted > 0), z, 0)
         return _Learner(*after, log_scales, offset, state.steps + 1, state.level), tally
 
-    def review(self, states: _Learner, done: Array) -> tuple["_Adapting", _Learner]:
-        chains, size = states.offset.shape
-        block = self.block(chains, states.offset[0])
-        # Early draws fade as the cube of their age, and the start counts as a few for each entry.
-        prior = 12 * (size**2 if self.walk.factor.ndim == 2 else size) / chains + 12 * block
-        gain = 3 * block / (prior + (done - self.alone).astype(real()))
-        gain = jnp.where((done > self.alone) & (done <= self.total * 9 // 10), gain, 0)
-        # The factor takes over the scale, so an estimate that is far too wide is soon outweighed.
-        excess = jnp.where(gain > 0, jnp.mean(states.log_scales) - jnp.log(best_scale(size)), 0)
-        offset = states.offset * jnp.exp(-excess)
-        # A chain still on its way in would swamp the estimate, so only its latest moves count.
-        climbing = states.logdensity - states.level > size**0.5 + 3
-        offset /= jnp.maximum(jnp.linalg.norm(offset, axis=1, keepdims=True) / (size**0.5 + 4), 1)
-        factor, offset = _learnt(self.walk.factor * jnp.exp(excess), offset, gain)
-        offset = jnp.where(climbing[:, None], 0.5 * offset, offset)
-        level = states.level + jnp.where(gain > 0, 0.05, 1) * (states.logdensity - states.level)
-        moved = states._replace(offset=offset, log_scales=states.log_scales - excess, level=level)
-        learnt = self.replace(walk=Walk(factor)), moved
+    def _gain_alone(self, time: Array) -> Array:
+        return jnp.clip(2 * _MOST_GAIN * (1 - time / max(self.alone, 1)), _LEAST_GAIN, _MOST_GAIN)
 
-        # A coordinate that is accepted so seldom steps about four of its standard deviations.
-        deviations = jnp.exp(jnp.mean(states.log_scales, 0)) / 4
-        spread = self.walk.factor * jnp.broadcast_to(deviations, factor.shape)
-        log_scales = jnp.full_like(states.log_scales, jnp.log(best_scale(size)))
-        joined = self.replace(walk=Walk(spread)), states._replace(log_scales=log_scales)
-        return choose((done - block < self.alone) & (done >= self.alone), joined, learnt)
+    def _gain_together(self, time: Array) -> Array:
+        """It stays high for longer if no coordinate has yet found its own scale."""
+        first, patience = (0.7, 1) if self.alone else (1, 30)
+        return first * (1 + jnp.abs(time - self.alone) / patience) ** -_DECAY
+
+    def review(self, states: _Learner, done: Array) -> tuple["_Adapting", _Learner]:
+        block = self.block(len(states.offset), states.offset[0])
+        joining = (done - block < self.alone) & (done >= self.alone)
+        return choose(joining, self._joined(states), self._with_covariance(states, done, block))
+
+    def _joined(self, states: _Learner) -> tuple["_Adapting", _Learner]:
+        """The coordinates' own scales become the first covariance."""
+        deviations = jnp.exp(jnp.mean(states.log_scales, 0)) / _ALONE_STEP
+        factor = self.walk.factor * jnp.broadcast_to(deviations, self.walk.factor.shape)
+        log_scales = jnp.full_like(states.log_scales, jnp.log(best_scale(len(deviations))))
+        return self.replace(walk=Walk(factor)), states._replace(log_scales=log_scales)
+
+    def _with_covariance(
+        self, states: _Learner, done: Array, block: int
+    ) -> tuple["_Adapting", _Learner]:
+        """A step of the covariance towards that of the chains' offsets."""
+        chains, size = states.offset.shape
+        prior = _PRIOR_DRAWS * (self.walk.factor.size / chains + block)
+        learning = (done > self.alone) & (done <= int(self.total * _LEARNING_SHARE))
+        gain = jnp.where(
+            learning, _FADING * block / (prior + (done - self.alone).astype(real())), 0
+        )
+
+        # The factor takes over the scale, so an estimate that is far too wide is soon outweighed.
+        excess = jnp.where(learning, jnp.mean(states.log_scales) - jnp.log(best_scale(size)), 0)
+        offset = _no_longer_than(states.offset * jnp.exp(-excess), size**0.5 + _OUTLIER)
+        factor, offset = _learnt(self.walk.factor * jnp.exp(excess), offset, gain)
+
+        # A chain still on its way in would swamp the estimate, so only its latest moves count.
+        rise = states.logdensity - states.level
+        offset = jnp.where(rise[:, None] > size**0.5 + _STILL_CLIMBING, offset / 2, offset)
+        level = states.level + jnp.where(learning, _LEVEL_GAIN, 1) * rise
+        moved = states._replace(offset=offset, log_scales=states.log_scales - excess, level=level)
+        return self.replace(walk=Walk(factor)), moved
+
+
+def _best_rate(size: int) -> float:
+    """Of acceptance: 0.44 in one dimension, and 0.234 in many (Gelman et al. 1996)."""
+    return 0.234 + 0.2 / size
+
+
+def _no_longer_than(rows: Array, length: float) -> Array:
+    return rows / jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True) / length, 1)
 
 
 def _learnt(factor: Array, offsets: Array, gain: Array) -> tuple[Array, Array]:

@@ -25,12 +25,20 @@ from jaxsample.xla.reductions import take
 
 # In units of the mode's width. The far ones look for other modes, poles and heavy tails.
 _OFFSETS = (0.45, 0.95, 1.6, 2.6, 6.0, 16.0, 100.0, 1e4)
-_SPARE = 5
+_SPARE = 5  # places for the points that rejected trials add
 _PROBES = 256  # for the support
-_CUTS, _ROUNDS = 48, 128
+_CUTS, _ROUNDS = 48, 128  # rounds that may cut a loose piece, and rounds in all
+_FINEST_WALK = 1e-8  # of the mode's width, where no trial was accepted and the width is suspect
+_PLAIN_SHARE = 0.3  # of the walk's steps are in x itself; the rest scale its distance from an end
+_LOG_LONGEST_STEP, _LOG_LONGEST_SCALING = 20.0, 4.0  # enough to reach any float in a few steps
+_HEAVY_TAIL = 4.0  # a last float whose surroundings are within e**4 of the mode's mass is improper
+_POLE_OF_ONE = 1 - 1e-6  # a power this strong, to rounding, has infinite mass
+_CHORD_ROUNDING = 1e-3  # of its fall: rounding must not make a straight stretch look convex
+_LOPSIDED = 1.5  # a piece whose ends differ in distance by e**1.5 is cut on a logarithmic scale
 _LOOSE = 2.0  # a piece whose hat has e**2 times the mass surely seen is cut before any trial
 
 Evaluate = Callable[[Array], Array]
+_Tangents = Callable[[Array], tuple[Tangent, Array]]  # and where the log-density is NaN
 
 
 class Moved(NamedTuple):
@@ -65,7 +73,7 @@ def arms(stream: Stream, logdensity: Evaluate, domain: Domain, x: Array) -> Move
     accepted = trial.done & (jnp.log(u) < jnp.maximum(trial.excess, 0) - weight)
     x, here = choose(accepted, (trial.x, trial.value), (x, here))
 
-    least = jnp.where(trial.done, width, 1e-8 * width)
+    least = jnp.where(trial.done, width, _FINEST_WALK * width)
     new, log_hastings = _walk(stream.fork(0), x, centre, least, domain)
     there = jnp.where((ends[0] <= new) & (new <= ends[1]), logdensity(new), -jnp.inf)
     walked = (jnp.log(v) < there - here + log_hastings) & (there < jnp.inf)
@@ -82,9 +90,9 @@ def _walk(
     (size, side), (kind, _) = (stream.uniforms(i, x.shape, x.dtype) for i in range(2))
     end = jnp.where(kind < 0.5, domain[0], domain[1])
     anchor = jnp.where(jnp.isfinite(end), end, centre)
-    log_ratio = (2 * side - 1) * jnp.exp(4 * size)
-    plain = jnp.abs(kind - 0.5) < 0.15
-    moved = x + least * (2 * side - 1) * jnp.exp(20 * size**3)
+    log_ratio = (2 * side - 1) * jnp.exp(_LOG_LONGEST_SCALING * size)
+    plain = jnp.abs(kind - 0.5) < _PLAIN_SHARE / 2
+    moved = x + least * (2 * side - 1) * jnp.exp(_LOG_LONGEST_STEP * size**3)
     scaled = anchor + (x - anchor) * jnp.exp(log_ratio)
     return jnp.where(plain, moved, scaled), jnp.where(plain, 0, log_ratio)
 
@@ -94,20 +102,20 @@ def _is_improper(points: Tangent, width: Array, lower: Array, upper: Array) -> A
     top, improper = jnp.max(points.value), jnp.bool(False)
     for end, i in ((lower, 0), (upper, -1)):
         x, value, slope = (a[i] for a in points)
-        tail = value + jnp.log(jnp.abs(x)) > top + jnp.log(width) - 4
-        pole = (value == top) & jnp.isfinite(slope) & (slope * (x - end) < 1e-6 - 1)
+        tail = value + jnp.log(jnp.abs(x)) > top + jnp.log(width) - _HEAVY_TAIL
+        pole = (value == top) & jnp.isfinite(slope) & (slope * (x - end) < -_POLE_OF_ONE)
         improper |= jnp.where(jnp.isinf(end), tail, pole)
     return improper & (top > -jnp.inf)
 
 
-def _find_mode(evaluate: Any, domain: Domain) -> tuple[Array, Array]:
+def _find_mode(evaluate: _Tangents, domain: Domain) -> tuple[Array, Array]:
     """A point near some mode, and a guess at its width."""
 
     def narrow(bracket: Bracket) -> Bracket:
         new, _ = evaluate(bracket.next_point())
         narrowed = bracket.narrowed(new._replace(slope=jnp.nan_to_num(new.slope)))
-        ends = choose(bracket.is_open(_PROBES), narrowed[:2], bracket[:2])
-        return Bracket(*ends, *narrowed[2:])
+        finished = narrowed._replace(low=bracket.low, high=bracket.high)
+        return choose(bracket.is_open(_PROBES), narrowed, finished)
 
     bracket = retry(lambda b: jnp.any(b.is_open(_PROBES)), narrow, Bracket.of(domain))
     return bracket.best().x, bracket.scale()
@@ -138,32 +146,40 @@ class _Trial(NamedTuple):
     num_nan: Array
 
 
+class _Rejecting(NamedTuple):
+    points: Tangent
+    trial: _Trial
+    hat: Pieces  # the one that the trial was drawn from
+    round: Array
+
+
 def _adaptive_rejection(
-    stream: Stream, evaluate: Any, points: Tangent, centre: Array, ends: Domain
+    stream: Stream, evaluate: _Tangents, points: Tangent, centre: Array, ends: Domain
 ) -> tuple[_Trial, Pieces]:
     """The first accepted trial of each entry, and the hat that it was drawn from."""
 
-    def once(state: Any) -> Any:
-        points, last, old_hat, round_ = state
-        hat, loose = jax.vmap(_hat, (0, None))(points, round_ < _CUTS)
-        which, where = stream.uniforms(2 * round_ + 2, centre.shape, centre.dtype)
+    def once(last: _Rejecting) -> _Rejecting:
+        hat, loose = jax.vmap(_hat, (0, None))(last.points, last.round < _CUTS)
+        which, where = stream.uniforms(2 * last.round + 2, centre.shape, centre.dtype)
         piece, x = jax.vmap(_next_point)(hat, loose, which, where, centre, *ends)
         new, nan = evaluate(x)
         is_trial, excess = ~jnp.any(loose, 1), new.value - piece.log_hat_at(x)
-        done = is_trial & (stream.log_uniform(2 * round_ + 3, x.shape) < excess)
+        done = is_trial & (stream.log_uniform(2 * last.round + 3, x.shape) < excess)
         done &= piece.log_mass > -jnp.inf
-        trial = _Trial(x, new.value, excess, done, last.num_nan + (nan & is_trial).astype(x.dtype))
-        trial, hat = jax.vmap(choose)(last.done, (last, old_hat), (trial, hat))
-        return jax.vmap(_insert)(points, new, hat.log_mass), trial, hat, round_ + 1
+        num_nan = last.trial.num_nan + (nan & is_trial).astype(x.dtype)
+        trial = _Trial(x, new.value, excess, done, num_nan)
+        trial, hat = jax.vmap(choose)(last.trial.done, (last.trial, last.hat), (trial, hat))
+        points = jax.vmap(_insert)(last.points, new, hat.log_mass)
+        return _Rejecting(points, trial, hat, last.round + 1)
 
-    zero = jnp.zeros_like(centre)
-    nothing = _Trial(zero, zero, zero, jnp.zeros(zero.shape, bool), zero)
-    hopeful = jnp.any(points.value > -jnp.inf, 1)
-    start = points, nothing, Pieces(*[jnp.zeros_like(points.x[:, 1:])] * 6), jnp.int32(0)
-    _, trial, hat, _ = retry(
-        lambda s: jnp.any(hopeful & ~s[1].done) & (s[3] < _ROUNDS), once, start
-    )
-    return trial, hat
+    def pending(last: _Rejecting) -> Array:
+        return jnp.any(hopeful & ~last.trial.done) & (last.round < _ROUNDS)
+
+    zero, hopeful = jnp.zeros_like(centre), jnp.any(points.value > -jnp.inf, 1)
+    no_trial = _Trial(zero, zero, zero, jnp.zeros(zero.shape, bool), zero)
+    no_hat = Pieces(*[jnp.zeros_like(points.x[:, 1:])] * 6)
+    end = retry(pending, once, _Rejecting(points, no_trial, no_hat, jnp.int32(0)))
+    return end.trial, end.hat
 
 
 def _hat(points: Tangent, may_cut: Array) -> tuple[Pieces, Array]:
@@ -177,8 +193,7 @@ def _hat(points: Tangent, may_cut: Array) -> tuple[Pieces, Array]:
     chord = high._replace(slope=(low.value - high.value) / (low.x - high.x))
     alone = low.value == -jnp.inf
     high = high._replace(slope=jnp.where(alone, jnp.nan_to_num(high.slope), high.slope))
-    # Rounding must not make a straight stretch look convex, and so call on the far end's tangent.
-    slack = 1e-3 * (high.value - low.value)
+    slack = _CHORD_ROUNDING * (high.value - low.value)
     line = choose(low.at(high.x) > high.value + slack, low, chord)
     line = choose((high.at(low.x) >= low.value) | alone, high, line)
     empty = (high.value == -jnp.inf) | (left.x >= right.x)
@@ -201,22 +216,30 @@ def _next_point(
     """A draw from the hat; or, if a piece is loose, a point that cuts the heaviest."""
     heaviest = loose & (hat.log_mass == jnp.max(hat.log_mass, where=loose, initial=-jnp.inf))
     masses = jnp.where(jnp.any(loose), heaviest.astype(centre.dtype), hat.masses())
-    reached = masses
-    for k in range(masses.size.bit_length()):  # a running sum that fuses
-        reached += jnp.pad(reached, (2**k, 0))[: masses.size]
-    piece = take(hat, jnp.sum(reached < which * reached[-1]))
+    piece = take(hat, _by_mass(masses, which))
+    cut = _cut(piece, centre, jnp.where(piece.upper <= centre, lower, upper))
+    return piece, jnp.where(jnp.any(loose), cut, piece.locate(where))
 
-    # Halfway on a logarithmic scale of distance, from the centre or from the wall beyond.
+
+def _by_mass(masses: Array, u: Array) -> Array:
+    """The index at which a running sum, in a form that fuses, passes the share `u`."""
+    for k in range(masses.size.bit_length()):
+        masses += jnp.pad(masses, (2**k, 0))[: masses.size]
+    return jnp.sum(masses < u * masses[-1])
+
+
+def _cut(piece: Pieces, centre: Array, wall: Array) -> Array:
+    """Halfway; on a logarithmic scale of distance from the centre or the wall, if that differs."""
     a, b = piece.lower, piece.upper
-    cut, most = a / 2 + b / 2, jnp.full_like(a, 1.5)
-    for anchor in (centre, jnp.where(b <= centre, lower, upper)):
-        near = step(anchor, jnp.where(b <= anchor, -1, 1).astype(int))
+    cut, most = a / 2 + b / 2, jnp.full_like(a, _LOPSIDED)
+    for anchor in (centre, wall):
+        side = jnp.where(b <= anchor, -1, 1)
+        near = step(anchor, side.astype(int))
         logs = [log_distance(anchor, jnp.where(end == anchor, near, end)) for end in (a, b)]
         spread = jnp.where((a == centre) | (b == centre), 0, jnp.abs(logs[0] - logs[1]))
-        geometric = anchor + jnp.where(b <= anchor, -1, 1) * jnp.exp((logs[0] + logs[1]) / 2)
+        geometric = anchor + side * jnp.exp((logs[0] + logs[1]) / 2)
         cut, most = choose(spread > most, (geometric, spread), (cut, most))
-    cut = jnp.clip(cut, step(a, 1), step(b, -1))
-    return piece, jnp.where(jnp.any(loose), cut, piece.locate(where))
+    return jnp.clip(cut, step(a, 1), step(b, -1))
 
 
 def _insert(points: Tangent, new: Tangent, log_masses: Array) -> Tangent:

@@ -11,9 +11,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsample.core.floats import limits
 
+_HEADROOM = 2**16  # below the largest float, so that a sum of a few terms does not overflow
+
 
 def _far() -> float:
-    return float(limits().max) / 2**16
+    return float(limits().max) / _HEADROOM
 
 
 def has_run_away(logdensity: Array) -> Array:
@@ -39,7 +41,7 @@ def fails_to_fall(
 
     half_way = look(math.sqrt(far))
     values = jax.vmap(lambda x: target(unravel(x)))(jnp.vstack([look(far), half_way, x]))
-    out, between, here = values[:3], values[3:6], values[6]
+    (out, between), here = jnp.split(values[:-1], 2), values[-1]
     gain = jnp.maximum(math.log(far) - jnp.log(jnp.maximum(jnp.max(size), 1)), 0)
     level = jnp.isfinite(out) & (out + gain >= here - 1)
     rising = (out == jnp.inf) & jnp.isfinite(between) & (between > here)

@@ -37,8 +37,8 @@ class Ratio(Record):
         """The log-ratio at a point that the proposal drew."""
         log_target, log_proposal = self.target(x), self.proposal(x)
         # A proposal can round onto its own pole or the end of its support; neither has mass.
-        at_rim = jnp.isinf(log_proposal) & ((log_proposal > 0) | (log_target == -jnp.inf))
-        return jnp.where(contains(self.domain, x) & ~at_rim, log_target - log_proposal, -jnp.inf)
+        at_edge = jnp.isinf(log_proposal) & ((log_proposal > 0) | (log_target == -jnp.inf))
+        return jnp.where(contains(self.domain, x) & ~at_edge, log_target - log_proposal, -jnp.inf)
 
     def error(self, x: Any) -> Array:
         """The rounding error of `log(x)`."""
