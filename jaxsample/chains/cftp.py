@@ -17,10 +17,10 @@ from jaxsample.core.arguments import Domain, Shape, as_count, as_key, as_shape
 from jaxsample.core.floats import real
 from jaxsample.core.record import Record
 from jaxsample.core.status import Status, missing, raise_if_failed
-from jaxsample.exact.rejection import RejectionInfo, Trials, as_one_row, conclude
+from jaxsample.exact.rejection import RejectionInfo, Trials, conclude
 from jaxsample.tracing.compiled import compiled, driven, without_gradient
 from jaxsample.tracing.staging import LogDensity
-from jaxsample.trials.accept import DEFAULT_MAX_TRIALS, Accepted, Trial, accept_many
+from jaxsample.trials.accept import DEFAULT_MAX_TRIALS, Accepted, Trial, accept_many, as_one_row
 from jaxsample.trials.proposal import ProposalLike
 from jaxsample.trials.retry import choose, retry
 from jaxsample.xla.reductions import take

@@ -24,7 +24,7 @@ from jaxsample.envelope.float_range import ends_of, kept_range
 from jaxsample.envelope.frontier import Frontier
 from jaxsample.envelope.geometry import evenly
 from jaxsample.envelope.measuring import Density
-from jaxsample.envelope.splitting import BoxRule, Findings, IntervalRule
+from jaxsample.envelope.splitting import BoxRule, Findings, IntervalRule, OpenBoxRule
 from jaxsample.envelope.subdivide import Cells, Subdivision, subdivide
 from jaxsample.tracing.compiled import compiled
 from jaxsample.tracing.staging import Staged
@@ -34,6 +34,8 @@ from jaxsample.xla.reductions import ascending, take
 
 _SET_UP_WORK = 2**30  # entries bounded for a box: some seconds, after which it makes do
 _FEWEST_ROUNDS = 8  # for each axis of a box, whatever they cost
+_FURTHEST = 2.0**60  # with no box: a sum of a few squares of this is still a float32
+_MOST_FAR_OUT = 1e-4  # of the hat, in the cells that reach there
 _MOST_ON_ONE_FLOAT = 0.25  # of the mass; with more, the floats are too coarse to show its shape
 _MOST_NOISY = 0.1  # of the mass, in cells where the density is mostly rounding
 _MOST_BESIDE_A_POLE = 1e-3  # of a box's mass, in cells one float thick: a box has no atoms
@@ -50,6 +52,7 @@ class Envelope(Report):
         reference_point: A point of high density and the log-density there, to recognise it by.
         powers: For each atom, the power law of the mass near its pole.
         fingerprint: Of the density's program and data. With any other, the cells are built anew.
+        log_mass: The hat's integral.
     """
 
     pieces: Pieces = dataclasses.field(repr=False)
@@ -59,11 +62,12 @@ class Envelope(Report):
     reference_point: tuple[Array, Array] = dataclasses.field(repr=False)
     powers: Array = dataclasses.field(repr=False)
     fingerprint: Array | None = dataclasses.field(repr=False, default=None)
+    log_mass: Array | None = dataclasses.field(repr=False, default=None)
 
     _messages: ClassVar = {
         Status.OUT_OF_TRIALS: "no envelope close enough to this density was found, so almost every "
         "trial would be rejected. Narrow domain=, or pass envelope=js.build_envelope(...), which "
-        "is finer. Beyond about five dimensions use a chain: js.metropolis or js.gibbs.",
+        "is finer. Beyond about five dimensions give init=, or use js.metropolis or js.gibbs.",
         Status.BAD_PARAMETER: "domain is empty, or it is a box that is not finite.",
     }
 
@@ -126,12 +130,34 @@ def with_atoms(
     return _blaming_overflow(logdensity, envelope), facts
 
 
-def _in_box(density: Density, rule: BoxRule) -> Envelope:
+def _in_box(density: Density, rule: IntervalRule, work: int = _SET_UP_WORK) -> Envelope:
     dimension = rule.domain[0].size
-    work = 2 * rule.batch * dimension * density.fn.program.width
-    rounds = max(_SET_UP_WORK // work, _FEWEST_ROUNDS * dimension)
+    each = 2 * rule.batch * dimension * density.fn.program.width
+    rounds = max(work // each, _FEWEST_ROUNDS * dimension)
     done = subdivide(density, rule, *one_box(rule.domain), rounds)
     return _blaming_overflow(density.fn, _finish_box(done, rule))
+
+
+def build_with_no_box(logdensity: Staged, domain: Domain) -> Envelope:
+    """Cells for a vector whose ends may be infinite. The tails are cut where squares overflow."""
+    size, tolerance = Effort.for_draws(math.inf, domain[0].size)
+    aim = _within_squares(domain), np.asarray(tolerance, real()), True
+    rule = OpenBoxRule(size, size // 64, *aim)
+    return _unless_cut_short(_in_box(Density(logdensity), rule, _SET_UP_WORK // 4), domain)
+
+
+@compiled
+def _within_squares(domain: Domain) -> Domain:
+    return jnp.maximum(domain[0], -_FURTHEST), jnp.minimum(domain[1], _FURTHEST)
+
+
+@compiled
+def _unless_cut_short(envelope: Envelope, domain: Domain) -> Envelope:
+    pieces = envelope.pieces
+    far_out = jnp.any(jnp.maximum(-pieces.lower, pieces.upper) > _FURTHEST / 2, axis=1)
+    endless = ~(pieces.share(far_out) < _MOST_FAR_OUT)
+    status = first_failure(envelope.status, (endless, Status.OUT_OF_TRIALS))
+    return envelope.replace(status=status, domain=domain)
 
 
 @compiled
@@ -194,7 +220,7 @@ def _finish(
 
 
 @compiled
-def _finish_box(done: Subdivision, rule: BoxRule) -> Envelope:
+def _finish_box(done: Subdivision, rule: IntervalRule) -> Envelope:
     cells, findings = done.cells(rule), done.findings
     summary, unseen = _Summary.of(cells, findings), findings.log_float_mass == -jnp.inf
     empty = first_failure(
@@ -231,6 +257,7 @@ def _report(
         certified,
         reference,
         powers,
+        log_mass=pieces.log_total(),
         status=status,
         point=point,
     )

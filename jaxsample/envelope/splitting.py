@@ -12,7 +12,7 @@ from jaxsample.core.floats import halfway, log_count, real
 from jaxsample.core.record import static
 from jaxsample.core.status import Failure, Status, first_failure, worst
 from jaxsample.envelope.float_range import beyond_range
-from jaxsample.envelope.geometry import best_axis, can_split, few_floats, log_volume
+from jaxsample.envelope.geometry import best_axis, can_split, few_floats, log_volume, unbounded_cut
 from jaxsample.envelope.measuring import Measured
 from jaxsample.envelope.subdivide import Cells, Plan, Rule
 from jaxsample.interval.bounds import Bounds
@@ -175,6 +175,16 @@ class BoxRule(IntervalRule):
 
     def log_breadth(self, cells: Cells) -> Array:
         return cells.facts.log_volume
+
+
+class OpenBoxRule(IntervalRule):
+    """For a box whose ends may be infinite. A vast cell is cut near its inner end."""
+
+    def cut(self, lower: Array, upper: Array, bounds: Bounds) -> tuple[Array, Array]:
+        return unbounded_cut(lower, upper, bounds.steepness)
+
+    def log_breadth(self, cells: Cells) -> Array:
+        return jnp.sum(jnp.log(jnp.arcsinh(cells.upper) - jnp.arcsinh(cells.lower)), 1)
 
 
 def log_share(share: Array) -> Array:

@@ -41,6 +41,7 @@ from jaxsample.trials.accept import (
     Trial,
     accept_many,
     accept_one,
+    as_one_row,
     block_size,
 )
 from jaxsample.trials.bits import Stream
@@ -166,11 +167,6 @@ def _reject_one(key: Array, trials: Trials, *, max_trials: int) -> tuple[Any, "R
 @compiled
 def _two_streams(key: Array) -> tuple[Stream, Stream]:
     return Stream.of(key).fork(0), Stream.of(key)
-
-
-def as_one_row(out: Accepted) -> Accepted:
-    """One draw, as the first of many."""
-    return out._replace(draws=jax.tree.map(lambda x: x[None], out.draws), trials=out.trials[None])
 
 
 @compiled

@@ -2,14 +2,12 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.analysis.rounding import rounding_error
+from jaxsample.analysis.regression import is_regression
 from jaxsample.core.arguments import (
     WHOLE_LINE,
     Domain,
@@ -19,49 +17,30 @@ from jaxsample.core.arguments import (
     as_key,
     as_shape,
 )
-from jaxsample.core.floats import real
 from jaxsample.core.progress import showing_progress
 from jaxsample.core.record import is_concrete
-from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
-from jaxsample.envelope.cells import Effort, Envelope, build
+from jaxsample.core.status import Failure, raise_if_failed
+from jaxsample.envelope import cells, posterior
+from jaxsample.envelope.cells import Effort, Envelope
 from jaxsample.envelope.fingerprint import fingerprint, on_its_domain
 from jaxsample.envelope.measuring import warn_if_uncertified
+from jaxsample.envelope.posterior import Kind, PosteriorEnvelope
+from jaxsample.envelope.target import Layout, Target, checked, flattened
+from jaxsample.exact.reuse import cells_for, recognised, with_hat_for
+from jaxsample.exact.sample_info import SampleInfo
+from jaxsample.exact.under_envelope import under_cells, under_chosen
+from jaxsample.interval.evaluate import operations_with_no_rule
 from jaxsample.quantiles.gradients import attach_to_draws
-from jaxsample.tracing.compiled import compiled, driven, in_place, stopped, without_gradient
+from jaxsample.tracing.compiled import (
+    compiled,
+    driven,
+    refusing_gradient,
+    stopped,
+    without_gradient,
+)
 from jaxsample.tracing.staging import LogDensity, Staged, spec, stage_scalar
-from jaxsample.trials import under_hat
-from jaxsample.trials.accept import Accepted
-from jaxsample.trials.retry import rarely
 
-# For fewer than so many draws, so many trials for each: a hopeless call is refused in seconds.
-_MAX_TRIALS = ((under_hat.BULK, 2**20), (10**5, 2**14), (math.inf, 2**10))
-
-
-class SampleInfo(Report):
-    """What `sample` did.
-
-    Attributes:
-        certified: Whether the envelope is proved, up to rounding, on the range that was kept.
-        acceptance_rate: Draws over trials.
-        evaluations: How often the log-density was evaluated, set-up apart. A float.
-        efficiency: The squeeze's mass over the hat's.
-    """
-
-    certified: Array
-    acceptance_rate: Array
-    evaluations: Array
-    efficiency: Array
-
-    _messages: ClassVar = Envelope._messages
-
-    def _explain(self, status: Status) -> str:
-        if status == Status.BOUND_VIOLATED and not self.certified:
-            return (
-                "the density is above the hat that a numerical search found, at x = "
-                f"{self._where()}. Write it with operations that have interval rules, or narrow "
-                "domain=."
-            )
-        return super()._explain(status)
+_MANY_ROWS = 256  # from here a regression on a box is too costly to bound cell by cell
 
 
 def sample(
@@ -69,16 +48,20 @@ def sample(
     logdensity: LogDensity,
     shape: Shape = (),
     *,
-    domain: Domain | None = None,
-    envelope: Envelope | None = None,
+    domain: Any = None,
+    envelope: Envelope | PosteriorEnvelope | None = None,
+    init: Any = None,
     max_trials: int | None = None,
     progress: bool = False,
     throw: bool = True,
-) -> tuple[Array, SampleInfo]:
-    """Draw exactly from any density in one dimension, or in up to about five on a finite box.
+) -> tuple[Any, SampleInfo]:
+    """Draw exactly and independently from a density, with no bound, proposal or tuning.
 
-    It needs no bound, proposal or hint. Several modes, heavy tails, poles, jumps, gaps and narrow
-    spikes are all found, because the density is bounded by interval arithmetic and not by search.
+    The hat is proved, and `info.certified` true, for any density in one dimension, for one in up to
+    four or on a small finite box, and for a regression with tens of coefficients. No mode, tail or
+    spike can then be missed. For other densities of up to about ten dimensions the hat is searched
+    for, and may miss a mode that is narrow and far from the rest.
+
     In one dimension the draws are differentiable, with respect to what `logdensity` closes over and
     to the ends of `domain`.
 
@@ -86,17 +69,20 @@ def sample(
         key: A JAX key.
         logdensity: One point in, its unnormalised log-density out; `-inf` outside the support.
         shape: The shape of the batch of draws.
-        domain: `(lower, upper)`, ends excluded: scalars, or vectors for a finite box. By default
-            the whole line.
+        domain: `(lower, upper)`, ends excluded; by default the whole space. If `init` is a dict, it
+            may be a dict of such pairs. With no `init`, vectors for a finite box, or scalars.
         envelope: From `build_envelope` for the same density, to skip the set-up. If the density is
             written otherwise or has other data, the envelope is refused or built anew.
+        init: For more than one dimension, any point with a finite log-density: an array or a pytree.
+            It gives a draw's structure, and a place to search from. An entry of a dict is an
+            integer if it starts at one and both ends of its domain, then included, are ints.
         max_trials: The budget of each draw. By default it gives up below an acceptance of about
-            1e-3 for many draws, and 1e-5 for a few.
+            1e-3; for a few draws with no `init`, 1e-5.
         progress: Whether an eager call shows a bar. It needs tqdm.
         throw: Whether a failure raises, where it can. Otherwise the draws are NaN.
 
     Returns:
-        The draws, and a `SampleInfo`.
+        The draws, and a `SampleInfo`, which holds the normalising constant too.
 
     Raises:
         SamplingError: `NAN_DENSITY`, `NO_MASS`, `NOT_INTEGRABLE`, `PRECISION_LOSS`,
@@ -106,28 +92,20 @@ def sample(
     >>> draws, info = js.sample(jax.random.key(0), two_modes, 10_000)
     >>> print(f"{(draws > 500).mean():.1f}", info.certified)
     0.5 True
+    >>> normal = lambda b: -jnp.sum((b - 3) ** 2) / 2
+    >>> draws, info = js.sample(jax.random.key(0), normal, 10_000, init=jnp.zeros(20))
+    >>> print(draws.shape, f"{info.log_normalizer:.1f}", info.kind)
+    (10000, 20) 18.4 shells
     """
     key, shape = as_key(key), as_shape(shape)
-    if envelope is None:
-        staged, domain = prepare(logdensity, domain)
-    else:
-        if not isinstance(envelope, Envelope):
-            raise TypeError(f"envelope must come from js.build_envelope; got {envelope!r}")
-        envelope = on_its_domain(envelope, domain)
-        staged, domain = stage_scalar(logdensity, spec(envelope.domain[0].shape)), envelope.domain
-        envelope = _for_density(*stopped((envelope, staged)))
-    if max_trials is None:
-        max_trials = next(trials for most, trials in _MAX_TRIALS if math.prod(shape) < most)
-    run = functools.partial(_sample, shape=shape, max_trials=as_count(max_trials, "max_trials", 1))
+    budget = None if max_trials is None else as_count(max_trials, "max_trials", 1)
+    if not isinstance(envelope, Envelope | PosteriorEnvelope | None):
+        raise TypeError(f"envelope must come from js.build_envelope; got {envelope!r}")
     with showing_progress(progress):
-        if domain[0].ndim:
-            remedy = "Draw one coordinate at a time, or use a score function."
-            draws, info = without_gradient(
-                "js.sample on a box", remedy, run, key, staged, domain, envelope
-            )
+        if isinstance(envelope, PosteriorEnvelope) or (envelope is None and init is not None):
+            draws, info = _of_any_point(key, logdensity, shape, domain, envelope, init, budget)
         else:
-            draws, info = run(key, *stopped((staged, domain, envelope)))
-            draws = attach_to_draws(draws, staged, domain)
+            draws, info = _of_interval_or_box(key, logdensity, shape, domain, envelope, budget)
     raise_if_failed(info, throw)
     return draws, info
 
@@ -135,130 +113,155 @@ def sample(
 def build_envelope(
     logdensity: LogDensity,
     *,
-    domain: Domain = WHOLE_LINE,
+    domain: Any = WHOLE_LINE,
+    init: Any = None,
     num_draws: int = 10**6,
     progress: bool = False,
     throw: bool = True,
-) -> Envelope:
-    """The set-up of `sample`, to be used for many calls.
+) -> Any:
+    """The set-up of `sample`, to be used for many calls. It can be pickled.
 
     Args:
         logdensity: As for `sample`.
         domain: As for `sample`. The envelope carries it.
-        num_draws: About how many draws it is for, in all; fewer give a smaller table.
+        init: As for `sample`. The envelope carries it too.
+        num_draws: About how many draws it is for, in all; fewer give a smaller table of cells.
         progress: Whether an eager call shows a bar. It needs tqdm.
         throw: Whether a failure raises, where it can.
+
+    Returns:
+        An `Envelope`; or with `init`, a `PosteriorEnvelope`.
 
     >>> cauchy = lambda x: -jnp.log1p(x**2)
     >>> envelope = js.build_envelope(cauchy)
     >>> print(envelope.efficiency > 0.99)
     True
     """
-    staged, domain = prepare(logdensity, domain)
-    effort = Effort.for_draws(as_count(num_draws, "num_draws"), domain[0].size)
+    count = as_count(num_draws, "num_draws")
     with showing_progress(progress):
-        envelope = _build(*stopped((staged, domain)), effort=effort)
+        if init is None:
+            target = _on_interval_or_box(logdensity, domain)
+            effort = Effort.for_draws(count, target.size)
+            envelope: Any = _build_cells(*stopped((target.fn, target.domain)), effort=effort)
+        else:
+            init, domain = checked(init, domain)
+            target = Target.of(logdensity, init, domain)
+            envelope = _chosen(stopped(target), stopped(init), count).replace(init=stopped(init))
     raise_if_failed(envelope, throw)
-    return envelope.replace(domain=domain)  # the gradient of a draw reaches its ends through this
+    # The gradient of a draw reaches the domain's ends through the envelope.
+    return envelope.replace(domain=target.domain, fingerprint=fingerprint(stopped(target.fn)))
 
 
-def prepare(logdensity: LogDensity, domain: Any) -> tuple[Staged, Domain]:
-    """Check and stage a density on an interval or a box."""
+def _of_any_point(
+    key: Array,
+    logdensity: LogDensity,
+    shape: tuple[int, ...],
+    domain: Any,
+    envelope: PosteriorEnvelope | None,
+    init: Any,
+    max_trials: int | None,
+) -> tuple[Any, SampleInfo]:
+    if envelope is None:
+        init, domain = checked(init, domain)
+    else:
+        given = None if domain is None else checked(envelope.init, domain)[1]
+        envelope, init, domain = on_its_domain(envelope, given), envelope.init, envelope.domain
+    assert domain is not None
+
+    def run(key: Array, target: Target, init: Any, envelope: PosteriorEnvelope | None) -> Any:
+        draw = functools.partial(under_chosen, key, target, shape=shape, max_trials=max_trials)
+        if envelope is None:
+            return draw(_chosen(target, init, math.prod(shape)))
+        return with_hat_for(envelope, target, draw)
+
+    flat, info = _with_gradient(run, key, Target.of(logdensity, init, domain), init, envelope)
+    return _as_points(flat, layout=Layout.of(init), shape=shape), info
+
+
+def _chosen(target: Target, init: Any, count: int) -> PosteriorEnvelope:
+    if target.size == 1:
+        warn_if_uncertified(target.fn)
+    kinds, effort = posterior.kinds_for(target), Effort.for_draws(count, target.size)
+    return posterior.build(target, flattened(init), kinds=kinds, effort=effort)
+
+
+@compiled
+def _as_points(flat: Array, *, layout: Layout, shape: tuple[int, ...]) -> Any:
+    return layout.points(flat, shape)
+
+
+def _of_interval_or_box(
+    key: Array,
+    logdensity: LogDensity,
+    shape: tuple[int, ...],
+    domain: Any,
+    envelope: Envelope | None,
+    max_trials: int | None,
+) -> tuple[Array, SampleInfo]:
+    if envelope is None:
+        target = _on_interval_or_box(logdensity, domain)
+    else:
+        envelope = on_its_domain(envelope, domain)
+        target = Target(stage_scalar(logdensity, spec(envelope.domain[0].shape)), envelope.domain)
+        envelope = cells_for(*stopped((envelope, target.fn)))
+    run = functools.partial(_in_cells, shape=shape, max_trials=max_trials)
+    return _with_gradient(run, key, target, envelope)
+
+
+def _on_interval_or_box(logdensity: LogDensity, domain: Any) -> Target:
     lower, upper = domain = as_domain(domain)
     if lower.ndim > 1 or not lower.size:
         raise ValueError(f"the ends of domain must be scalars or vectors, not {lower.shape}")
     if lower.ndim and is_concrete(domain) and not np.all(np.isfinite([lower, upper])):
-        raise ValueError("domain must be a finite box; on an unbounded one use js.metropolis")
-    staged = stage_scalar(logdensity, spec(lower.shape))
+        raise ValueError("domain must be a finite box, unless init= gives a point to start from")
+    try:
+        staged = stage_scalar(logdensity, spec(lower.shape))
+    except (IndexError, KeyError, TypeError, ValueError) as error:
+        if not lower.ndim:
+            error.add_note("If a point is a vector or a pytree, give one as init=.")
+        raise
     warn_if_uncertified(staged)
-    return staged, domain
-
-
-def _for_density(envelope: Envelope, logdensity: Staged) -> Envelope:
-    """The envelope if it is this density's own, and otherwise a new one of its size."""
-    if envelope.fingerprint is None or logdensity.program.calls_host:
-        return _rebuilt(envelope, logdensity)
-    if not is_concrete((envelope.fingerprint, logdensity)):
-        return _rebuilt_unless_its_own(envelope, logdensity)
-    with jax.ensure_compile_time_eval():
-        own = np.array_equal(fingerprint(logdensity), envelope.fingerprint)
-    return envelope if own else _rebuilt(envelope, logdensity)
+    return Target(staged, domain)
 
 
 @driven
-def _rebuilt(envelope: Envelope, logdensity: Staged) -> Envelope:
-    return _in_place_of(
-        envelope, build(logdensity, as_domain(envelope.domain), Effort.of(envelope))
-    )
-
-
-@compiled
-def _in_place_of(old: Envelope, new: Envelope) -> Envelope:
-    """It keeps the old reference point, so that a density that is plainly another is refused."""
-    status, point = Failure.of(old).or_else(new.status, new.point)
-    return new.replace(
-        reference_point=old.reference_point, fingerprint=old.fingerprint, status=status, point=point
-    )
-
-
-@compiled
-def _rebuilt_unless_its_own(envelope: Envelope, logdensity: Staged) -> Envelope:
-    other = jnp.any(fingerprint(logdensity) != envelope.fingerprint)
-    return rarely(other, lambda old: _rebuilt(old, logdensity), envelope, share=16)
+def _build_cells(logdensity: Staged, domain: Domain, *, effort: Effort) -> Envelope:
+    return cells.build(logdensity, domain, effort)
 
 
 @driven
-def _build(logdensity: Staged, domain: Domain, *, effort: Effort) -> Envelope:
-    return build(logdensity, domain, effort).replace(fingerprint=fingerprint(logdensity))
-
-
-@driven
-def _sample(
+def _in_cells(
     key: Array,
-    logdensity: Staged,
-    domain: Domain,
+    target: Target,
     envelope: Envelope | None,
     *,
     shape: tuple[int, ...],
-    max_trials: int,
+    max_trials: int | None,
 ) -> tuple[Array, SampleInfo]:
-    if envelope is None:
-        envelope = build(logdensity, domain, Effort.for_draws(math.prod(shape), domain[0].size))
-        failure = Failure.of(envelope)
-    else:
-        failure = _recognised(logdensity, Failure.of(envelope), *envelope.reference_point)
-    pieces = envelope.pieces
-    out = under_hat.draw(
-        key, logdensity, pieces, shape, failure.status, Status.BOUND_VIOLATED, max_trials
-    )
-    known = failure, envelope.certified, envelope.efficiency
-    each, shape = under_hat.trials_in_a_round(shape, pieces), shape + domain[0].shape
-    return _conclude(out.draws, out._replace(draws=None), *known, shape=shape, each=each)
+    fn, effort = target.fn, Effort.for_draws(math.prod(shape), target.size)
+    if envelope is not None:
+        failure = recognised(fn, Failure.of(envelope), *envelope.reference_point)
+        return under_cells(key, fn, envelope, failure, shape, max_trials)
+    costly = target.size > 1 and fn.program.width >= _MANY_ROWS and not operations_with_no_rule(fn)
+    if costly and is_regression(fn):
+        kinds, start = (Kind.SHELLS, Kind.CELLS), _middle(target.domain)
+        chosen = posterior.build(target, start, kinds=kinds, effort=effort, boxed=True)
+        return under_chosen(key, target, chosen, shape=shape, max_trials=max_trials)
+    envelope = cells.build(fn, target.domain, effort)
+    return under_cells(key, fn, envelope, Failure.of(envelope), shape, max_trials)
 
 
 @compiled
-def _recognised(logdensity: Staged, failure: Failure, x: Array, value: Array) -> Failure:
-    seen = x, value, logdensity(x), rounding_error(logdensity, x)
-    return failure.or_else(*under_hat.recognise(*(a[None] for a in seen)))
+def _middle(domain: Domain) -> Array:
+    return domain[0] / 2 + domain[1] / 2
 
 
-@in_place
-def _conclude(
-    draws: Array,
-    out: Accepted,
-    failure: Failure,
-    certified: Array,
-    efficiency: Array,
-    *,
-    shape: tuple[int, ...],
-    each: int,
-) -> tuple[Array, SampleInfo]:
-    status, point = failure.or_else(out.status, out.point)
-    return only_if(status == 0, draws.reshape(shape)), SampleInfo(
-        certified=certified,
-        acceptance_rate=only_if(status == 0, draws.size // point.size / out.proposals),
-        evaluations=out.rounds.astype(real()) * each,
-        efficiency=efficiency,
-        status=status,
-        point=point,
-    )
+def _with_gradient(run: Any, key: Array, target: Target, *rest: Any) -> tuple[Array, SampleInfo]:
+    """`run`, whose draws have a gradient in one dimension. Any other gradient is an error."""
+    if target.domain[0].ndim:
+        remedy = "Draw one coordinate at a time, or use a score function."
+        return without_gradient("js.sample in several dimensions", remedy, run, key, target, *rest)
+    draws, info = run(key, *stopped((target, *rest)))
+    remedy = "That of js.dist.from_logdensity has one."
+    evidence = refusing_gradient("info.log_normalizer", remedy, info.log_normalizer, target)
+    return attach_to_draws(draws, target.fn, target.domain), info.replace(log_normalizer=evidence)

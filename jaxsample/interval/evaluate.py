@@ -36,18 +36,19 @@ _MIXING = ("dot_general", "conv_general_dilated", "pow")
 @jax.jit
 def enclose(fn: Staged, lower: Array, upper: Array) -> Jet:
     """Bounds on `fn` and on its gradient over the box from `lower` to `upper`."""
-    graph = _graph(fn.program, len(fn.arrays))
+    if not lower.ndim:
+        return enclose_along(fn, lower, upper, jnp.ones_like(lower))
+    axes = jnp.eye(lower.size, dtype=lower.dtype)
+    jet = jax.vmap(functools.partial(enclose_along, fn, lower, upper))(axes)
+    return Jet(jet.value.rising(lambda v: v[0]), jet.slope)
 
-    def along(direction: Array) -> tuple[Interval, Interval]:
-        point = Jet(Interval(lower, upper), Interval.of(direction))
-        out = Jet.of(_on_intervals(graph, [*fn.arrays, point])[0])
-        return jax.tree.map(jnp.asarray, (out.value, out.full_slope()))
 
+def enclose_along(fn: Staged, lower: Array, upper: Array, direction: Array) -> Jet:
+    """Bounds on `fn`, which may return an array, and on its slope in one direction."""
+    point = Jet(Interval(lower, upper), Interval.of(direction))
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        if not lower.ndim:
-            return Jet(*along(jnp.ones_like(lower)))
-        value, slope = jax.vmap(along)(jnp.eye(lower.size, dtype=lower.dtype))
-        return Jet(value.rising(lambda v: v[0]), slope)
+        out = Jet.of(_on_intervals(_graph(fn.program, len(fn.arrays)), [*fn.arrays, point])[0])
+        return jax.tree.map(jnp.asarray, Jet(out.value, out.full_slope()))
 
 
 def operations_with_no_rule(fn: Staged) -> list[str]:

@@ -12,6 +12,7 @@ from jaxsample.estimate.importance import ImportanceInfo, SirInfo, count_distinc
 from jaxsample.exact.complement import ComplementInfo
 from jaxsample.exact.regions import RegionInfo
 from jaxsample.exact.rejection import RejectionInfo
+from jaxsample.exact.sample_info import SampleInfo
 
 _PER_DRAW = {"trials", "coalescence_time", "latent", "accepted"}
 _SIGNS = ("improper", "stuck", "overflowed")
@@ -66,6 +67,12 @@ class Chunks(NamedTuple):
         rate = 1 / jnp.mean(1 / parts.acceptance_rate)
         if isinstance(info, RejectionInfo):
             info = info.replace(log_normalizer=info.log_bound + jnp.log(rate))
+        if isinstance(info, SampleInfo):  # trials for each draw are what is unbiased
+            count = len(parts.status)
+            info = info.replace(
+                log_normalizer=-jax.nn.logsumexp(-parts.log_normalizer, b=1 / count),
+                log_normalizer_stderr=jnp.linalg.norm(parts.log_normalizer_stderr) / count,
+            )
         if isinstance(info, RegionInfo):
             volume = info.volume * rate / info.acceptance_rate
             info = info.replace(volume=volume, volume_stderr=volume * jnp.sqrt((1 - rate) / self.n))

@@ -67,6 +67,11 @@ class Graph:
             known.update(zip(node.outputs, out if isinstance(out, list) else [out], strict=True))
         return [read(value) for value in self.outputs]
 
+    def between(self, given: list[Value], outputs: list[Value]) -> "Graph":
+        """The part that makes `outputs`, with the values that are `given` as further inputs."""
+        nodes = [node for node in self.nodes if not set(node.outputs).intersection(given)]
+        return Graph([*self.inputs, *given], nodes, outputs)
+
     def needed(self) -> list[Node]:
         """The nodes that the outputs depend on."""
         wanted, nodes = set(self.outputs), []

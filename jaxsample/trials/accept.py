@@ -75,6 +75,7 @@ class Accepted(NamedTuple):
     point: Any
     rounds: Array
     proposals: Array  # trials that were accepted or lie before the last draw; a float
+    learnt: Any = None  # what the last block gave as `refined`
 
 
 def accept_one(
@@ -100,6 +101,11 @@ def accept_one(
     seen = only_if(status > 0, point)
     status = first_failure((status == _WAITING, Status.OUT_OF_TRIALS), status.astype(int))
     return Accepted(point, trials, status, seen, trials, trials.astype(real())), learnt
+
+
+def as_one_row(out: Accepted) -> Accepted:
+    """One draw, as the first of many."""
+    return out._replace(draws=jax.tree.map(lambda x: x[None], out.draws), trials=out.trials[None])
 
 
 class _Attempt(NamedTuple):
@@ -129,7 +135,8 @@ def accept_many(
     end = iterate(
         _pack_a_block, data, _Packing(output, tally, learnt), Meter("draws", "draw", size)
     )
-    return Accepted(*end.output, *end.tally.failure, end.tally.rounds, end.tally.proposals)
+    tally = end.tally
+    return Accepted(*end.output, *tally.failure, tally.rounds, tally.proposals, end.learnt)
 
 
 class Goal(NamedTuple):

@@ -48,6 +48,15 @@ def only_when(needed: Any, fix: Callable[[State], State], state: State) -> State
     return lax.cond(in_any_lane(needed), lambda s: choose(needed, fix(s), s), lambda s: s, state)
 
 
+def if_needed(needed: Any, make: Callable[[], State]) -> State | None:
+    """`make()` if it is needed. If not, `None` in an eager call, and zeros under a trace."""
+    if is_concrete(needed):
+        return make() if np.asarray(needed) else None
+    once = jax.jit(make)
+    zeros = functools.partial(jax.tree.map, jnp.zeros_like, once.eval_shape())
+    return lax.cond(in_any_lane(needed), once, zeros)
+
+
 def _iterate_eagerly(step: Step[State], data: Any, state: State, report: Any) -> State:
     """To the end; or until a part returns tracers, as it does inside the user's own `jit`."""
     rounds, stretch = 0, 1

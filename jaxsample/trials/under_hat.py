@@ -28,6 +28,7 @@ from jaxsample.trials.accept import (
     Tally,
     Trial,
     accept_one,
+    as_one_row,
     block_size,
 )
 from jaxsample.trials.bits import Stream, to_uniform
@@ -159,7 +160,7 @@ def _draw_one(
         trial = density.test(band.proposals(round_))
         return trial._replace(judge=lambda pick: first_failure(status, trial.judge(pick)))
 
-    return accept_one(propose, spec(pieces.lower.shape[1:]), max_trials)[0]
+    return as_one_row(accept_one(propose, spec(pieces.lower.shape[1:]), max_trials)[0])
 
 
 @compiled

@@ -1,0 +1,160 @@
+"""Read a log-density as a regression: a sum of one-dimensional terms of affine predictors.
+
+The jaxpr then has three layers. Linear operations make predictors from the point, entrywise ones
+make terms from one predictor each, and linear ones sum the terms. Priors are terms like any other.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsample.analysis.linearity import PRODUCTS, is_linear, keeps_order
+from jaxsample.analysis.log_space import in_log_space, plain
+from jaxsample.core.floats import limits, real
+from jaxsample.core.record import Record
+from jaxsample.interval.evaluate import ENTRYWISE_RULES
+from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.graph import Graph, Node, Unreadable, Value, flatten
+from jaxsample.tracing.staging import Program, Staged, spec, stage
+
+
+class Regression(Record):
+    """log f(b) = constant + linear . b + sum(terms(matrix @ b + offset)).
+
+    `terms` maps a vector to a vector, and each entry of its result depends on the same entry alone.
+    """
+
+    matrix: Array
+    offset: Array
+    linear: Array
+    terms: Staged
+
+    def predictors(self, b: Array) -> Array:
+        return jnp.matmul(self.matrix, b, precision="highest") + self.offset
+
+
+def is_regression(fn: Staged) -> bool:
+    """Whether a function of one vector is shown to have the form."""
+    return _form(fn.program, len(fn.arrays)) is not None
+
+
+@compiled
+def as_regression(fn: Staged) -> Regression:
+    """For a function that `is_regression`."""
+    form, (point,) = _form(fn.program, len(fn.arrays)), fn.program.arguments
+    assert form is not None
+    zero = jnp.zeros(point.shape, point.dtype)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        total = functools.partial(form.total, fn.arrays)
+        no_terms = [jnp.zeros(term.aval.shape, term.aval.dtype) for term in form.terms]
+        linear, weights = jax.grad(total, (0, 1))(zero, no_terms)
+        predict = functools.partial(form.predictors, fn.arrays)
+        matrix, offset, bends = jax.jacfwd(predict)(zero), predict(zero), jnp.zeros(0, real())
+        if form.has_quadratic:
+            axes, bends = _principal_axes(jax.hessian(total)(zero, no_terms))
+            matrix, offset = jnp.vstack([matrix, axes]), jnp.concatenate([offset, zero])
+        terms = stage(_terms, (fn.arrays, weights, bends), spec(offset.shape), options=(form,))
+    return Regression(matrix, offset, linear, terms)
+
+
+class _Form(NamedTuple):
+    graph: Graph
+    terms: dict[Value, Value]  # each term, and its predictor
+    has_quadratic: bool  # whether the sum holds products of two affine values, as b @ P @ b is
+
+    @property
+    def roots(self) -> list[Value]:
+        return list(dict.fromkeys(self.terms.values()))
+
+    def predictors(self, arrays: list[Any], b: Array) -> Array:
+        found = self.graph.between([], self.roots).run([*arrays, b], Node.apply)
+        return jnp.concatenate([b[:0], *(x.ravel().astype(real()) for x in found)])
+
+    def total(self, arrays: list[Any], b: Array, terms: list[Array]) -> Array:
+        """The log-density, as a linear function of its terms."""
+        last_layer = self.graph.between(list(self.terms), self.graph.outputs)
+        return last_layer.run([*arrays, b, *terms], Node.apply)[0]
+
+
+def _terms(subject: Any, predictors: Array, form: _Form) -> Array:
+    arrays, weights, bends = subject
+    *parts, along_axes = jnp.split(
+        predictors, np.cumsum([r.aval.size for r in form.roots], dtype=int)
+    )
+    given = [
+        x.reshape(r.aval.shape).astype(r.aval.dtype) for x, r in zip(parts, form.roots, strict=True)
+    ]
+    wanted = [_squared(term) or term for term in form.terms]
+    found = form.graph.between(form.roots, wanted).run([*arrays, None, *given], in_log_space)
+    sums = {root: jnp.zeros_like(x) for root, x in zip(form.roots, parts, strict=True)}
+    for (term, root), weight, value in zip(form.terms.items(), weights, found, strict=True):
+        value = plain(value) ** 2 if _squared(term) else plain(value)
+        sums[root] += jnp.where(weight == 0, 0, weight * value).ravel().astype(real())
+    return jnp.concatenate([*sums.values(), bends * along_axes**2 / 2])
+
+
+def _principal_axes(hessian: Array) -> tuple[Array, Array]:
+    """Rows a and numbers c such that the Hessian is the sum of c a a'. Scaling keeps the digits."""
+    scale = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
+    scale = jnp.where(scale > 0, scale, 1)
+    bends, axes = jnp.linalg.eigh(hessian / scale[:, None] / scale[None, :])
+    rounding = len(bends) * limits().eps * jnp.max(jnp.abs(bends))
+    return axes.T * scale[None, :], jnp.where(jnp.abs(bends) > rounding, bends, 0)
+
+
+@functools.lru_cache(256)
+def _form(program: Program, fixed: int) -> "_Form | None":
+    try:
+        graph = flatten(program.jaxpr, [False] * fixed + [True])
+    except Unreadable:
+        return None
+    roots, affine = _roots(graph)
+    terms, has_quadratic, pending, seen = {}, False, list(graph.outputs), set(affine)
+    while pending:
+        value = pending.pop()
+        if value in seen or not value.moving:
+            continue
+        seen.add(value)
+        node = value.source
+        assert node is not None
+        if is_linear(node):
+            pending += node.inputs
+        elif (_squared(value) or value) in roots:
+            terms[value] = roots[_squared(value) or value]
+        elif node.name in PRODUCTS and affine.issuperset(node.inputs):
+            has_quadratic = True
+        else:
+            return None
+    return _Form(graph, terms, has_quadratic) if terms or has_quadratic else None
+
+
+def _roots(graph: Graph) -> tuple[dict[Value, Value], set[Value]]:
+    """The affine values; and for each entrywise function of one of them, the earliest such."""
+    point = graph.inputs[-1]
+    roots, affine = {point: point}, {point}
+    for node in graph.needed():
+        moving, out = [value for value in node.inputs if value.moving], node.outputs[0]
+        if not moving:
+            continue
+        if is_linear(node) and affine.issuperset(moving):
+            affine.update(node.outputs)
+            roots.update((value, value) for value in node.outputs)
+        entrywise = node.name in ENTRYWISE_RULES or keeps_order(node)
+        sources = {
+            roots.get(value) if value.aval.size == out.aval.size else None for value in moving
+        }
+        if entrywise and len(sources) == 1 and (root := sources.pop()):
+            roots[out] = root
+    return roots, affine
+
+
+def _squared(value: Value) -> Value | None:
+    """`r`, if the value is `r @ r` for a vector."""
+    node = value.source
+    if node and node.name == "dot_general" and node.inputs[0] is node.inputs[1]:
+        return node.inputs[0] if node.inputs[0].aval.ndim == 1 and not value.aval.ndim else None
+    return None

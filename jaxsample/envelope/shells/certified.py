@@ -1,0 +1,133 @@
+"""Build certified shells: centre the regression, bound it, and check the reading against it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsample.analysis.regression import Regression, as_regression
+from jaxsample.analysis.rounding import TOO_NOISY
+from jaxsample.core.floats import limits, real
+from jaxsample.core.progress import Meter
+from jaxsample.core.status import Status, first_failure, missing
+from jaxsample.envelope.shells.centring import Frame, fit_frame
+from jaxsample.envelope.shells.curvature import Remainders, flattened_slopes, profiles, remainders
+from jaxsample.envelope.shells.radial import (
+    NEAR_SHELLS,
+    PARTS,
+    Modes,
+    Profile,
+    Shells,
+    as_pieces,
+    normals,
+    product,
+    share_of_last_shell,
+)
+from jaxsample.envelope.target import Target
+from jaxsample.tracing.compiled import compiled
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.loops import iterate
+from jaxsample.trials.retry import choose
+
+NEGLIGIBLE_TAIL = 1e-6
+"""The most of a hat's mass that may lie in its last shell, beyond which the tail is cut."""
+
+_SHARES = (0.5, 0.0)  # of their slopes that terms which are not concave keep, in further tries
+_FAR_MASS = 0.01  # with more of the hat beyond the near shells, those tries are worth their time
+_PROBES = 256
+_MARGIN = 2.0  # times the largest rounding among the probes: over 5 sd of one that is normal
+
+
+def certified_shells(target: Target, start: Array) -> Shells:
+    """For a target that `is_regression`. It is made of compiled parts."""
+    model = as_regression(target.fn)
+    frame = fit_frame(model, start)
+    tangent = remainders(model, frame, frame.slopes)
+    hat, floor = profiles(model, frame, frame.slopes, tangent)
+    tries = _Tries.of(hat, frame, np.int32(0))
+    hat = iterate(_try_flatter, (model, frame, tangent), tries, Meter("set-up", "round")).hat
+    return _finish(frame, hat, floor, _probe(target, model, frame))
+
+
+class _Tries(NamedTuple):
+    hat: Profile
+    share: Array  # for the next
+    done: Array
+    pending: Array
+
+    @staticmethod
+    @compiled
+    def of(hat: Profile, frame: Frame, done: Array) -> "_Tries":
+        pieces = as_pieces(hat, None, frame.log_volume, len(frame.centre))
+        far = pieces.share(jnp.arange(len(pieces.lower)) >= PARTS * NEAR_SHELLS)
+        share = jnp.array(_SHARES, real())[jnp.minimum(done, len(_SHARES) - 1)]
+        return _Tries(hat, share, done, ~(far < _FAR_MASS) & (done < len(_SHARES)))
+
+
+def _try_flatter(data: tuple[Regression, Frame, Remainders], tries: _Tries) -> _Tries:
+    model, frame, tangent = data
+    slopes = flattened_slopes(frame, model, tangent, tries.share)
+    other, _ = profiles(model, frame, slopes, remainders(model, frame, slopes))
+    return _with_lower(tries, other, frame)
+
+
+@compiled
+def _with_lower(tries: _Tries, other: Profile, frame: Frame) -> _Tries:
+    lower = other.highest() < jnp.nan_to_num(tries.hat.highest(), nan=jnp.inf, posinf=jnp.inf)
+    return _Tries.of(choose(lower, other, tries.hat), frame, tries.done + 1)
+
+
+class _Probed(NamedTuple):
+    log_height: Array  # of the log-density at the centre
+    rounding: Array
+    log_mass: Array  # an estimate, less the height
+
+
+@compiled
+def _probe(target: Target, model: Regression, frame: Frame) -> _Probed:
+    """The function itself, less the regression, is a constant but for rounding or a misreading."""
+    z = normals(Stream(jnp.uint32(0), jnp.uint32(0)), 0, (_PROBES, target.size))
+    moves, predictors = product(z, frame.factor.T), model.predictors(frame.centre)
+    here = model.terms(predictors)
+
+    def both(move: Array) -> tuple[Array, Array]:
+        there = model.terms(predictors + product(model.matrix, move))
+        return target.fn(frame.centre + move), jnp.sum(there - here) + product(model.linear, move)
+
+    values, read = target.fn.map(moves, both)
+    finite = jnp.isfinite(values)
+    first = (values - read)[jnp.argmax(finite)]
+    errors = jnp.where(finite, values - first - read, 0)
+    shift = jnp.sum(errors) / jnp.sum(finite)
+    rounding = _MARGIN * jnp.max(jnp.abs(errors - shift), where=finite, initial=0)
+    rounding += 2 * limits().eps * jnp.abs(first)
+    inside = target.within(frame.centre[None] + moves, jnp.where(finite, values - first, -jnp.inf))
+    log_normal = -jnp.sum(z**2, 1) / 2 - target.size / 2 * np.log(2 * np.pi).item()
+    log_mass = jax.nn.logsumexp(inside - shift - log_normal) - np.log(_PROBES).item()
+    return _Probed(first + shift, rounding, log_mass + frame.log_volume)
+
+
+@compiled
+def _finish(frame: Frame, hat: Profile, floor: Profile, probed: _Probed) -> Shells:
+    hat, floor = (p._replace(level=p.level + probed.rounding) for p in (hat, floor))
+    pieces = as_pieces(hat, floor, frame.log_volume, len(frame.centre))
+    log_acceptance = jnp.nan_to_num(probed.log_mass - pieces.log_total(), nan=-jnp.inf)
+    status = first_failure(
+        (~(share_of_last_shell(pieces) < NEGLIGIBLE_TAIL), Status.OUT_OF_TRIALS),
+        (~(probed.rounding < 4 * TOO_NOISY), Status.PRECISION_LOSS),
+    )
+    # One mode is always the nearest, so the inverse of its factor is never read.
+    one = (x[None] for x in (frame.centre, frame.factor, 0 * frame.factor, frame.log_volume))
+    no_map = jnp.full_like(frame.centre, -jnp.inf), jnp.full_like(frame.centre, jnp.inf)
+    return Shells(
+        Modes(*one, jnp.ones((), int)),
+        pieces,
+        no_map,
+        probed.log_height,
+        probed.rounding,
+        jnp.minimum(log_acceptance, 0),
+        status=status,
+        point=missing(frame.centre),
+    )
