@@ -55,9 +55,9 @@ def in_this_process(name):
     return yardstick, first, sum(further) / len(further)
 
 
-def in_a_new_process(name, **settings):
+def in_a_new_process(name, module=__name__, **settings):
     plain = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
-    command = [sys.executable, "-m", "benchmarks.first_calls", name]
+    command = [sys.executable, "-m", module, name]
     return json.loads(subprocess.check_output(command, env=plain | settings))
 
 

@@ -17,7 +17,9 @@ _IN_THE_LAST = {"triangular_solve", "custom_linear_solve"}
 def is_linear(node: Node) -> bool:
     """Up to a constant. An index or a condition that moves is not."""
     moving = [i for i, value in enumerate(node.inputs) if value.moving]
-    if not all(is_float(v.aval) for v in (*node.outputs, *(node.inputs[i] for i in moving))):
+    if not moving or not all(
+        is_float(v.aval) for v in (*node.outputs, *(node.inputs[i] for i in moving))
+    ):
         return False
     if node.name in PRODUCTS:
         return len(moving) == 1

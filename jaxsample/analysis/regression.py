@@ -5,6 +5,7 @@ make terms from one predictor each, and linear ones sum the terms. Priors are te
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -88,13 +89,46 @@ def _terms(subject: Any, predictors: Array, form: _Form) -> Array:
     given = [
         x.reshape(r.aval.shape).astype(r.aval.dtype) for x, r in zip(parts, form.roots, strict=True)
     ]
-    wanted = [_squared(term) or term for term in form.terms]
-    found = form.graph.between(form.roots, wanted).run([*arrays, None, *given], in_log_space)
+    wanted = [v for term in form.terms for v in (_squared(term) or term, *_kink_of(term))]
+    values = form.graph.between(form.roots, wanted).run([*arrays, None, *given], in_log_space)
+    known = dict(zip(wanted, map(plain, values), strict=True))
     sums = {root: jnp.zeros_like(x) for root, x in zip(form.roots, parts, strict=True)}
-    for (term, root), weight, value in zip(form.terms.items(), weights, found, strict=True):
-        value = plain(value) ** 2 if _squared(term) else plain(value)
+    for root, weight, value in _smoothed(form, weights, known):
         sums[root] += jnp.where(weight == 0, 0, weight * value).ravel().astype(real())
     return jnp.concatenate([*sums.values(), bends * along_axes**2 / 2])
+
+
+def _smoothed(form: _Form, weights: list[Array], known: dict[Value, Any]) -> Iterator[Any]:
+    """Each term's root, weight and value; but with the two kinks of a stable softplus cancelled.
+
+    Libraries write it as max(x, 0) + log1p(exp(-|x|)). Apart, each part is loosely bounded near 0.
+    """
+    ramps: dict[Value, Any] = {}
+    for (term, root), weight in zip(form.terms.items(), weights, strict=True):
+        match _kink_of(term):
+            case [x]:
+                ramps[x] = ramps.get(x, 0) - weight
+                yield root, weight, jnp.logaddexp(known[x], 0)
+            case [x, floor]:
+                ramps[x] = ramps.get(x, 0) + jnp.where(known[floor] == 0, weight, 0)
+                yield root, jnp.where(known[floor] == 0, 0, weight), known[term]
+            case _:
+                yield root, weight, known[_squared(term)] ** 2 if _squared(term) else known[term]
+    for term, root in form.terms.items():
+        if (kink := _kink_of(term)) and kink[0] in ramps:
+            yield root, ramps.pop(kink[0]), jnp.maximum(known[kink[0]], 0)
+
+
+def _kink_of(term: Value) -> list[Value]:
+    """`[x, c]` if a term is max(x, c) for a fixed c; `[x]` if it is log1p(exp(-|x|))."""
+    node = term.source
+    if node and node.name == "max" and sum(value.moving for value in node.inputs) == 1:
+        return sorted(node.inputs, key=lambda value: not value.moving)
+    for name in ("log1p", "exp", "neg", "abs"):
+        if term.source is None or term.source.name != name:
+            return []
+        term = term.source.inputs[0]
+    return [term]
 
 
 def _principal_axes(hessian: Array) -> tuple[Array, Array]:
@@ -112,6 +146,7 @@ def _form(program: Program, fixed: int) -> "_Form | None":
         graph = flatten(program.jaxpr, [False] * fixed + [True])
     except Unreadable:
         return None
+    graph = _without_tests_of_finiteness(graph)
     roots, affine = _roots(graph)
     terms, has_quadratic, pending, seen = {}, False, list(graph.outputs), set(affine)
     while pending:
@@ -130,6 +165,19 @@ def _form(program: Program, fixed: int) -> "_Form | None":
         else:
             return None
     return _Form(graph, terms, has_quadratic) if terms or has_quadratic else None
+
+
+def _without_tests_of_finiteness(graph: Graph) -> Graph:
+    """A predictor is finite, so `where(isfinite(predictor), a, b)` is `a`. NumPyro writes these."""
+    affine, same = {graph.inputs[-1]}, {}  # type: ignore[var-annotated]
+    for node in graph.nodes:
+        node.inputs = [same.get(value, value) for value in node.inputs]
+        test = node.inputs[0].source if node.name == "select_n" else None
+        if test and test.name == "is_finite" and test.inputs[0] in affine:
+            same[node.outputs[0]] = node.inputs[-1]
+        elif is_linear(node) and all(v in affine or not v.moving for v in node.inputs):
+            affine.update(value for value in node.outputs if value.moving)
+    return Graph(graph.inputs, graph.nodes, [same.get(value, value) for value in graph.outputs])
 
 
 def _roots(graph: Graph) -> tuple[dict[Value, Value], set[Value]]:

@@ -32,10 +32,14 @@ from jaxsample.trials.loops import only_when
 from jaxsample.trials.pieces import Pieces
 from jaxsample.xla.reductions import ascending, take
 
-_SET_UP_WORK = 2**30  # entries bounded for a box: some seconds, after which it makes do
+_SET_UP_WORK = 2**32  # entries bounded for a box: some seconds, after which it makes do
+_WORK_WITH_NO_BOX = 2**28  # less, since a search can take over
 _FEWEST_ROUNDS = 8  # for each axis of a box, whatever they cost
+_CUTS_FROM_AFAR = 24  # rounds for each axis, without which cells cannot close in from that far
+_CHEAP = 64  # numbers computed: such a density can afford the cells that four dimensions need
 _FURTHEST = 2.0**60  # with no box: a sum of a few squares of this is still a float32
-_MOST_FAR_OUT = 1e-4  # of the hat, in the cells that reach there
+_MOST_FAR_OUT = 1e-6  # of the hat, that may surely lie in the last octave before that
+_MOST_UNRESOLVED = 1e-2  # and that may seem to: any more, and those cells would have been split
 _MOST_ON_ONE_FLOAT = 0.25  # of the mass; with more, the floats are too coarse to show its shape
 _MOST_NOISY = 0.1  # of the mass, in cells where the density is mostly rounding
 _MOST_BESIDE_A_POLE = 1e-3  # of a box's mass, in cells one float thick: a box has no atoms
@@ -132,30 +136,49 @@ def with_atoms(
 
 def _in_box(density: Density, rule: IntervalRule, work: int = _SET_UP_WORK) -> Envelope:
     dimension = rule.domain[0].size
-    each = 2 * rule.batch * dimension * density.fn.program.width
-    rounds = max(work // each, _FEWEST_ROUNDS * dimension)
+    rounds = max(_rounds_in(work, density.fn, rule.batch), _FEWEST_ROUNDS * dimension)
     done = subdivide(density, rule, *one_box(rule.domain), rounds)
     return _blaming_overflow(density.fn, _finish_box(done, rule))
 
 
+def _rounds_in(work: int, logdensity: Staged, batch: int) -> int:
+    (point,) = logdensity.program.arguments
+    return work // (2 * batch * point.size * logdensity.program.work)
+
+
+def can_do_with_no_box(logdensity: Staged) -> bool:
+    """Whether it is cheap enough to bound for `build_with_no_box` to have a chance."""
+    (point,) = logdensity.program.arguments
+    batch = Effort.for_draws(math.inf, point.size).size // 64
+    return _rounds_in(_WORK_WITH_NO_BOX, logdensity, batch) >= _CUTS_FROM_AFAR * point.size
+
+
 def build_with_no_box(logdensity: Staged, domain: Domain) -> Envelope:
-    """Cells for a vector whose ends may be infinite. The tails are cut where squares overflow."""
+    """Cells for a vector whose ends may be infinite. It stops where squares overflow or underflow."""
     size, tolerance = Effort.for_draws(math.inf, domain[0].size)
+    size *= 4 if domain[0].size > 3 and logdensity.program.work <= _CHEAP else 1
     aim = _within_squares(domain), np.asarray(tolerance, real()), True
     rule = OpenBoxRule(size, size // 64, *aim)
-    return _unless_cut_short(_in_box(Density(logdensity), rule, _SET_UP_WORK // 4), domain)
+    return _unless_cut_short(_in_box(Density(logdensity), rule, _WORK_WITH_NO_BOX), domain)
 
 
 @compiled
 def _within_squares(domain: Domain) -> Domain:
-    return jnp.maximum(domain[0], -_FURTHEST), jnp.minimum(domain[1], _FURTHEST)
+    lower, upper = (jnp.clip(end, -_FURTHEST, _FURTHEST) for end in domain)
+    return jnp.where(lower == 0, 1 / _FURTHEST, lower), jnp.where(upper == 0, -1 / _FURTHEST, upper)
 
 
 @compiled
 def _unless_cut_short(envelope: Envelope, domain: Domain) -> Envelope:
     pieces = envelope.pieces
-    far_out = jnp.any(jnp.maximum(-pieces.lower, pieces.upper) > _FURTHEST / 2, axis=1)
-    endless = ~(pieces.share(far_out) < _MOST_FAR_OUT)
+    sizes = jnp.stack([jnp.abs(pieces.lower), jnp.abs(pieces.upper)])
+    at_zero = (sizes.min(0) < 2 / _FURTHEST) & ((domain[0] == 0) | (domain[1] == 0))[None]
+    last_octave = jnp.where(at_zero, jnp.minimum(1 / _FURTHEST / sizes.max(0), 1), 0)
+    last_octave = jnp.where(sizes.max(0) > _FURTHEST / 2, 1, last_octave)
+    at_most, surely = (
+        pieces.share(jnp.max(last_octave, 1) * x) for x in (1, pieces.squeeze_share())
+    )
+    endless = ~((at_most < _MOST_UNRESOLVED) & (surely < _MOST_FAR_OUT))
     status = first_failure(envelope.status, (endless, Status.OUT_OF_TRIALS))
     return envelope.replace(status=status, domain=domain)
 

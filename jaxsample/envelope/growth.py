@@ -48,7 +48,7 @@ def remaining_rise(x: Array, log_ratios: Array, errors: Array, domain: Domain) -
 
 def _rise_along_axis(here: Array, end: Array, values: Array, errors: Array) -> Array:
     last, before = values[:, 0] - values[:, 1], values[:, 1] - values[:, 2]
-    steady = (last > _LEAST_GAIN + 4 * errors[:, 0]) & (last > _STEADY * before)
+    steady = (last > _LEAST_GAIN + 2 * errors[:, 0]) & (last > _STEADY * before)
     pole = jnp.any(steady[1:] & (before[1:] < 2 * last[1:]))
 
     # A tail is open if nothing further out is surely lower; an overflow proves nothing.

@@ -8,7 +8,7 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jax import Array
 from jaxsample.analysis.regression import is_regression
 from jaxsample.core.arguments import Domain
 from jaxsample.core.record import is_concrete
-from jaxsample.core.status import Report, Status, first_failure
+from jaxsample.core.status import Failure, Report, Status, first_failure
 from jaxsample.envelope import cells
 from jaxsample.envelope.cells import Effort, Envelope
 from jaxsample.envelope.shells.certified import certified_shells
@@ -28,6 +28,7 @@ from jaxsample.envelope.shells.searched import searched_shells
 from jaxsample.envelope.target import Target
 from jaxsample.interval.evaluate import operations_with_no_rule
 from jaxsample.tracing.compiled import compiled, driven
+from jaxsample.trials import under_hat
 from jaxsample.trials.loops import if_needed
 from jaxsample.trials.retry import choose
 
@@ -35,6 +36,7 @@ LEAST_ACCEPTANCE = 1e-3
 """Below this a chain is the quicker way, and the estimate itself is rough."""
 
 _MOST_DIMENSIONS_OF_CELLS = 4
+_LEAST_FOR_CELLS = 0.01  # of acceptance; a search would most likely be fifty times as fast
 
 
 class Kind(enum.IntEnum):
@@ -114,10 +116,12 @@ def kinds_for(target: Target) -> tuple[Kind, ...]:
     if target.size == 1:
         return (Kind.CELLS,)
     readable = not target.fn.program.calls_host and not operations_with_no_rule(target.fn)
+    few = target.size <= _MOST_DIMENSIONS_OF_CELLS
+    regression = readable and is_regression(target.fn)
     worth = {
-        Kind.SHELLS: readable and is_regression(target.fn),
-        Kind.CELLS: readable and target.size <= _MOST_DIMENSIONS_OF_CELLS,
-        Kind.SEARCHED_SHELLS: True,
+        Kind.SHELLS: regression,
+        Kind.CELLS: readable and few and cells.can_do_with_no_box(target.fn),
+        Kind.SEARCHED_SHELLS: not regression or target.size <= MOST_DIMENSIONS,
     }
     return tuple(kind for kind in worth if worth[kind])
 
@@ -141,36 +145,54 @@ def build(
         if (hat := if_needed(needed, makers[kind])) is None:
             break
         hats[int(kind)] = hat
-        best, needed = _judged(best, hat, target.domain, kind=kind, last=kind == kinds[-1])
+        best, needed = _judged(
+            best, _as_choice(hat, target, kind, kind == kinds[-1]), target.domain
+        )
     assert best is not None
     if is_concrete(best):
         hats = {int(best.kind_code): hats[int(best.kind_code)]}
     return best.replace(hats=hats)
 
 
+def _as_choice(hat: Envelope | Shells, target: Target, kind: Kind, last: bool) -> "_Tried":
+    if isinstance(hat, Shells):
+        proved, log_acceptance, least = kind == Kind.SHELLS, hat.log_acceptance, LEAST_ACCEPTANCE
+    elif target.size == 1:
+        proved, log_acceptance, least = hat.certified, None, 0.0
+    else:
+        proved, least = hat.certified, 0.0 if last else _LEAST_FOR_CELLS
+        log_acceptance = under_hat.log_acceptance(target.fn, hat.pieces)
+    return _Tried(Failure.of(hat), int(kind), proved, log_acceptance, least)
+
+
+class _Tried(NamedTuple):
+    failure: Failure
+    kind: Any
+    certified: Any
+    log_acceptance: Array | None
+    least_acceptance: Any
+
+
 @compiled
 def _judged(
-    earlier: PosteriorEnvelope | None,
-    hat: Envelope | Shells,
-    domain: Domain,
-    *,
-    kind: Kind,
-    last: bool,
+    earlier: PosteriorEnvelope | None, new: _Tried, domain: Domain
 ) -> tuple[PosteriorEnvelope, Array]:
     """The choice so far, and whether to go on."""
-    if isinstance(hat, Shells):
-        log_acceptance, certified = hat.log_acceptance, jnp.bool(kind == Kind.SHELLS)
-        hopeless = ~(log_acceptance > math.log(LEAST_ACCEPTANCE))
-    else:  # the density lies about halfway between hat and squeeze, in the logarithm
-        log_acceptance, certified = jnp.log(hat.efficiency) / 2, hat.certified
-        hopeless = ~(certified & (hat.efficiency > LEAST_ACCEPTANCE)) & (not last)
-    empty = ~jnp.all(domain[0] < domain[1])
+    hopeless = new.log_acceptance is not None and ~(
+        jnp.exp(new.log_acceptance) >= new.least_acceptance
+    )
     status = first_failure(
-        (empty, Status.BAD_PARAMETER), hat.status, (hopeless, Status.OUT_OF_TRIALS)
+        (~jnp.all(domain[0] < domain[1]), Status.BAD_PARAMETER),
+        new.failure.status,
+        (hopeless, Status.OUT_OF_TRIALS),
     )
-    code = jnp.asarray(int(kind), int)
-    new = PosteriorEnvelope(
-        certified, {}, kind_code=code, log_acceptance=log_acceptance, status=status, point=hat.point
+    best = PosteriorEnvelope(
+        new.certified,
+        {},
+        kind_code=new.kind.astype(int),
+        log_acceptance=new.log_acceptance,
+        status=status,
+        point=new.failure.point,
     )
-    best = new if earlier is None else choose(earlier.status == 0, earlier, new)
+    best = best if earlier is None else choose(earlier.status == 0, earlier, best)
     return best, best.status != 0

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsample.core.arguments import Domain, as_real
+from jaxsample.core.arguments import Domain, as_real, domain_for
 from jaxsample.core.progress import Meter, reporter, showing_progress
 from jaxsample.core.record import is_concrete
 from jaxsample.core.status import Report, Status, raise_if_failed
 from jaxsample.envelope.bound import Bound, bound_of, starts_from
 from jaxsample.tracing.compiled import compiled
-from jaxsample.tracing.staging import LogDensity, Staged, spec, stage
+from jaxsample.tracing.staging import LogDensity, Staged, spec, stage, stage_scalar
+from jaxsample.trials.proposal import point_of, stage_log_prob
 from jaxsample.trials.ratio import Ratio
 
 _REACHES = (0.5, 0.1)  # of a simplex: the restart frees one that has collapsed against a wall
@@ -80,11 +81,13 @@ def tune_proposal(
     leaves = jax.tree.map(lambda x: np.asarray(as_real(x, "init")), init)
     start = np.concatenate([x.ravel() for x in jax.tree.leaves(leaves)])
     unit = np.where(start == 0, 1, np.abs(start.astype(float)))
-    members = stage(_member, (logdensity, family), spec(start.shape), options=(leaves, domain))
+    members = stage(_member, family, spec(start.shape), options=(leaves,))
+    point = members.program.result[0].program.arguments[0]
+    target, domain = stage_scalar(logdensity, point), domain_for(point, domain)
 
     def bound_at(scaled: np.ndarray) -> Bound:
-        ratio, starts = _call(members, (scaled * unit).astype(start.dtype))
-        return bound_of(ratio, lambda: starts, _FINE)
+        log_prob, starts = _call(members, (scaled * unit).astype(start.dtype))
+        return bound_of(Ratio(target, log_prob, domain), lambda: starts, _FINE)
 
     with showing_progress(progress), reporter(Meter("tuning", "member")) as report:
         tried = SimpleNamespace(done=0)
@@ -115,10 +118,9 @@ def tune_proposal(
     return tuned
 
 
-def _member(subject: tuple[Any, Any], flat: Array, like: Any, domain: Any) -> tuple[Ratio, Staged]:
-    logdensity, family = subject
+def _member(family: Any, flat: Array, like: Any) -> tuple[Staged, Staged]:
     proposal = family(_unravel(like, flat))
-    return Ratio.of(logdensity, proposal, domain), starts_from(proposal)()
+    return stage_log_prob(proposal, point_of(proposal)), starts_from(proposal)()
 
 
 @compiled

@@ -57,8 +57,9 @@ def under_chosen(
         if (found := if_needed(chosen, draw)) is not None:
             result = found if result is None else _either(chosen, found, result)
     assert result is not None
-    refusal = envelope.log_acceptance if target.size > 1 else None
-    return result[0], result[1].replace(kind_code=envelope.kind_code, log_acceptance=refusal)
+    return result[0], result[1].replace(
+        kind_code=envelope.kind_code, log_acceptance=envelope.log_acceptance
+    )
 
 
 @compiled

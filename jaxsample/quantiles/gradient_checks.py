@@ -16,6 +16,7 @@ from jaxsample.envelope.geometry import few_floats
 from jaxsample.interval.evaluate import enclose, operations_with_no_rule
 from jaxsample.interval.jumps import may_move_a_jump
 from jaxsample.quantiles.quadrature_checks import (
+    TOLERATED,
     misses_part_of_mean,
     misses_part_of_score,
     slope_of,
@@ -52,9 +53,15 @@ OBSTACLES = {
 
 @compiled
 def obstacle_in_density(
-    table: Quantiles, logdensity: Staged, domain: Domain, *, moving: tuple[bool, ...], draws: bool
+    table: Quantiles,
+    logdensity: Staged,
+    domain: Domain,
+    *,
+    moving: tuple[bool, ...],
+    ends: tuple[bool, ...],
+    draws: bool,
 ) -> Array:
-    """0, or why there is no gradient with respect to the `moving` arrays."""
+    """0, or why there is no gradient with respect to the `moving` arrays and `ends`."""
     jump: Any = may_move_a_jump(logdensity, moving)
     if jump and not operations_with_no_rule(logdensity):
         first, middle, third = _quartiles(table)
@@ -74,6 +81,7 @@ def obstacle_in_density(
         (table.status != 0, _FAILED),
         (draws and _has_valley(table), _VALLEY),
         (any(moving) and _pole_moves(table, logdensity, moving), _POLE),
+        (any(ends) and _end_is_a_pole(table, logdensity, domain, ends), _POLE),
         (jump, _JUMP),
         (sharp, _SHARP),
     )
@@ -145,6 +153,18 @@ def _has_jump(
     following = jnp.append(table.lower[1:], jnp.inf)
     reach = jnp.maximum(step(table.upper, 1), jnp.where(following < jnp.inf, following, -jnp.inf))
     return jnp.any((table.mass > 0) & fn.map((table.lower, reach), jump))
+
+
+def _end_is_a_pole(
+    table: Quantiles, logdensity: Staged, domain: Domain, ends: tuple[bool, ...]
+) -> Array:
+    """Whether the density still changes between a moving end and the cells, as x**0.01 does."""
+    last = jnp.max(jnp.where(table.mass > 0, table.upper, -jnp.inf))
+    points = jnp.array([[step(domain[0], 1), step(domain[1], -1)], [table.lower[0], last]])
+    at_end, at_cell = jnp.exp(jax.vmap(jax.vmap(logdensity))(points) - table.log_normalizer)
+    first, _, third = _quartiles(table)
+    changes = jnp.abs(at_end - at_cell) * (third - first) > TOLERATED
+    return jnp.any(changes & jnp.isfinite(jnp.stack(domain)) & np.array(ends))
 
 
 def _pole_moves(table: Quantiles, logdensity: Staged, moving: tuple[bool, ...]) -> Array:

@@ -68,8 +68,10 @@ class Motion(Record):
         # The mass of an atom lies nearer its pole than any float, where the score goes on growing
         # as the logarithm of the distance; its mean follows from the score a little further in.
         atom, here = (table.power > 0) & (table.mass > 0), x[:, 0]
-        inward = jnp.where(jnp.roll(table.lower, -1) == table.lower, 1, -1).astype(int)
-        inward = jnp.where(jnp.roll(table.upper, 1) == table.upper, -1, inward)
+        # An atom comes before the cell that starts at its float; that may be its only float.
+        after = step(here, 1)
+        goes_on = (jnp.roll(table.upper, -1) >= after) | (jnp.roll(table.lower, -2) == after)
+        inward = jnp.where((jnp.roll(table.lower, -1) == here) & goes_on, 1, -1).astype(int)
         at_zero = jnp.abs(here) < NEAR_ZERO
         further = jnp.where(at_zero, here * LEVER, step(here, (int(LEVER) - 1) * inward))
         score = self.score(jnp.column_stack([x, jnp.where(atom, further, here)]))
@@ -170,7 +172,10 @@ def _attach_jvp(rule: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
         if table is None:
             resolution = default_resolution() ** 0.8
             table = tabulate(Tabulated(logdensity), domain, resolution=resolution, size=512)
-        return table, obstacle_in_density(table, logdensity, domain, moving=moving, draws=draws)
+        moves_ends = tuple(t is not None for t in ends)
+        return table, obstacle_in_density(
+            table, logdensity, domain, moving=moving, ends=moves_ends, draws=draws
+        )
 
     remedy = "Only first derivatives are implemented."
     table, obstacle = without_gradient(

@@ -66,7 +66,7 @@ def _misses(
     derivative = _in_some_direction(fn, moving, table)
     bounded = not operations_with_no_rule(derivative)
 
-    def one(cell: tuple[Array, Array]) -> Array:
+    def one(cell: tuple[Array, Array]) -> tuple[Array, Array]:
         x, mass = cell
         error, steepest = missed(x, weights, mass)
         seen = jax.vmap(derivative)(x)
@@ -76,15 +76,16 @@ def _misses(
             spread = jnp.fmax(
                 spread, jnp.where(reach.hi - reach.lo < jnp.inf, reach.hi - reach.lo, 0)
             )
-        return jnp.where((mass > 0) & (error > 0) & (spread > 0), error * (spread / steepest), 0)
+        lost = jnp.where((mass > 0) & (error > 0) & (spread > 0), error * (spread / steepest), 0)
+        return lost, mass * jnp.sum(weights * jnp.abs(seen[:-2]))
 
     # A cell reaches to the start of the next, so that nothing falls between the two.
     nodes, weights = table.nodes(panels)
     after = step(table.upper, 1)
     upper = jnp.where(jnp.roll(table.lower, -1) == after, after, table.upper)
     mass = jnp.where((table.power > 0) | _beside_a_pole(table), 0, table.mass)
-    errors = fn.map((jnp.column_stack([nodes, table.lower, upper]), mass), one)
-    return jnp.nansum(errors) > TOLERATED
+    errors, sizes = fn.map((jnp.column_stack([nodes, table.lower, upper]), mass), one)
+    return jnp.nansum(errors) > TOLERATED * jnp.maximum(jnp.nansum(sizes), 1)
 
 
 def _beside_a_pole(table: Quantiles) -> Array:

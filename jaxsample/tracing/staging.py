@@ -52,6 +52,7 @@ class Program:
     arguments: Any  # the shapes of what it takes, after the arrays
     result: Any  # the shapes of what it returns
     width: int  # the size of its largest intermediate array
+    work: int  # the numbers that one evaluation computes
     uses: frozenset[str]  # the names of its primitives
     labels: frozenset[str]
     digest: bytes  # of its structure
@@ -237,7 +238,18 @@ def _program(jaxpr: Any, specs: Any, result: Any, structure: Structure, literals
     width = max([1] + [_size(v.aval) for eqn in equations for v in eqn.outvars])
     uses = frozenset(eqn.primitive.name for eqn in equations)
     labels = frozenset(eqn.params["text"] for eqn in equations if eqn.primitive.name == "label")
-    return Program(closed, specs, spec_of(result), width, uses, labels, structure.digest, literals)
+    sizes = width, max(_work(closed.jaxpr), 1)
+    return Program(closed, specs, spec_of(result), *sizes, uses, labels, structure.digest, literals)
+
+
+def _work(jaxpr: Any) -> int:
+    def of(eqn: Any) -> int:
+        inner = sum(map(_work, jex.jaxprs_in_params(eqn.params)))
+        length = eqn.params["length"] if eqn.primitive.name == "scan" else 1
+        length = _SYMBOLIC_SIZE if jax.export.is_symbolic_dim(length) else length
+        return inner * length or sum(_size(v.aval) for v in eqn.outvars)
+
+    return sum(map(of, jaxpr.eqns))
 
 
 def _size(aval: Any) -> int:

@@ -9,6 +9,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -46,7 +47,8 @@ _NARROWEST_BAND = 2.0**-12  # keeps the gaps within int32, and keeps the density
 _LIGHTEST_IN_SQUEEZE = 2.0**-16  # one word cannot choose a lighter piece rightly; the band has two
 _LONGEST_FILL = 2**24  # draws in one part: a tenth of a second, after which Ctrl-C is heard
 # In one dimension about one trial in 500 is in the band. Few sizes of block mean few compilations.
-_BAND_BLOCKS = ((2**12, 32), (2**18, 256), (2**22, 2048), (2**25, 2**14), (math.inf, 2**16))
+_BAND_BLOCKS = ((2**12, 32), (2**18, 256), (2**22, 1024), (2**25, 2**14), (math.inf, 2**16))
+_PILOT = 2048  # trials
 _BAND_OF_A_BOX = 8  # about one trial in so many
 
 
@@ -83,6 +85,15 @@ def trials_in_a_round(shape: tuple[int, ...], pieces: Pieces) -> int:
     if point.shape:
         return block_size(size // _BAND_OF_A_BOX, point)
     return next(block for most, block in _BAND_BLOCKS if size <= most)
+
+
+@compiled
+def log_acceptance(logdensity: Staged, pieces: Pieces) -> Array:
+    """An estimate, from one block of trials."""
+    band = _Band.whole(Stream(jnp.uint32(0), jnp.uint32(0)), pieces).replace(block=(_PILOT,))
+    trials = band.proposals(jnp.uint32(0))
+    excess = jnp.nan_to_num(logdensity.map(trials.x) - trials.log_hat, nan=-jnp.inf)
+    return jax.nn.logsumexp(excess, b=1 / _PILOT)
 
 
 def recognise(points: Array, values: Array, now: Array, error: Array) -> Failure:

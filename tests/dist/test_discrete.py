@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from jax.scipy.special import gammaln
 from scipy import stats
-from tests.core.test_weights import alias_probabilities
 
 import jaxsample as js
 from jaxsample.dist import from_logpmf, from_weights, truncate
 from jaxsample.testing import assert_matches
 from tests.densities import switched
 from tests.helpers import fails_with, statuses
+from tests.trials.test_weights import alias_probabilities
 
 INF = np.inf
 

@@ -1,5 +1,6 @@
 """Build certified shells: centre the regression, bound it, and check the reading against it."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,8 @@ from jaxsample.core.floats import limits, real
 from jaxsample.core.progress import Meter
 from jaxsample.core.status import Status, first_failure, missing
 from jaxsample.envelope.shells.centring import Frame, fit_frame
-from jaxsample.envelope.shells.curvature import Remainders, flattened_slopes, profiles, remainders
+from jaxsample.envelope.shells.curvature import profiles, unevenness
 from jaxsample.envelope.shells.radial import (
-    NEAR_SHELLS,
-    PARTS,
     Modes,
     Profile,
     Shells,
@@ -25,17 +24,20 @@ from jaxsample.envelope.shells.radial import (
     product,
     share_of_last_shell,
 )
+from jaxsample.envelope.shells.remainders import Remainders, flattened_slopes, remainders
 from jaxsample.envelope.target import Target
 from jaxsample.tracing.compiled import compiled
 from jaxsample.trials.bits import Stream
-from jaxsample.trials.loops import iterate
+from jaxsample.trials.loops import if_needed, iterate
 from jaxsample.trials.retry import choose
 
 NEGLIGIBLE_TAIL = 1e-6
 """The most of a hat's mass that may lie in its last shell, beyond which the tail is cut."""
 
-_SHARES = (0.5, 0.0)  # of their slopes that terms which are not concave keep, in further tries
-_FAR_MASS = 0.01  # with more of the hat beyond the near shells, those tries are worth their time
+# For each further try, the `shares` of `flattened_slopes`; the likeliest to help come first.
+_SHARES = [(0, 0)] + [(eighths / 8, 1) for eighths in (4, 6, 2, 8, 7, 5, 3, 1, 0)]
+_FAR = 4.0  # beyond the typical radius, where a normal has 1e-8 of its mass
+_FAR_MASS = 0.02  # with more of the hat out there, those tries are worth their time
 _PROBES = 256
 _MARGIN = 2.0  # times the largest rounding among the probes: over 5 sd of one that is normal
 
@@ -45,9 +47,12 @@ def certified_shells(target: Target, start: Array) -> Shells:
     model = as_regression(target.fn)
     frame = fit_frame(model, start)
     tangent = remainders(model, frame, frame.slopes)
-    hat, floor = profiles(model, frame, frame.slopes, tangent)
+    hat, floor = profiles(model, frame, frame.slopes, tangent, np.array(np.inf, real()))
     tries = _Tries.of(hat, frame, np.int32(0))
-    hat = iterate(_try_flatter, (model, frame, tangent), tries, Meter("set-up", "round")).hat
+    if (uneven := if_needed(tries.pending, lambda: unevenness(model, frame))) is not None:
+        hat = iterate(
+            _try_flatter, (model, frame, tangent, uneven), tries, Meter("set-up", "round")
+        ).hat
     return _finish(frame, hat, floor, _probe(target, model, frame))
 
 
@@ -61,15 +66,15 @@ class _Tries(NamedTuple):
     @compiled
     def of(hat: Profile, frame: Frame, done: Array) -> "_Tries":
         pieces = as_pieces(hat, None, frame.log_volume, len(frame.centre))
-        far = pieces.share(jnp.arange(len(pieces.lower)) >= PARTS * NEAR_SHELLS)
+        far = pieces.share(pieces.lower > math.log(len(frame.centre) ** 0.5 + _FAR))
         share = jnp.array(_SHARES, real())[jnp.minimum(done, len(_SHARES) - 1)]
         return _Tries(hat, share, done, ~(far < _FAR_MASS) & (done < len(_SHARES)))
 
 
-def _try_flatter(data: tuple[Regression, Frame, Remainders], tries: _Tries) -> _Tries:
-    model, frame, tangent = data
+def _try_flatter(data: tuple[Regression, Frame, Remainders, Array], tries: _Tries) -> _Tries:
+    model, frame, tangent, uneven = data
     slopes = flattened_slopes(frame, model, tangent, tries.share)
-    other, _ = profiles(model, frame, slopes, remainders(model, frame, slopes))
+    other, _ = profiles(model, frame, slopes, remainders(model, frame, slopes), uneven)
     return _with_lower(tries, other, frame)
 
 

@@ -149,8 +149,8 @@ def _generation(old: _Population, z: Array, values: Array, home: Array) -> _Popu
     # The best points stretch the shape, and the worst shrink it; each counts as of typical length.
     eye, lengths = jnp.eye(size, dtype=real()), jnp.sum(z**2, 1)
     pull = product(z.T * (weights * jnp.where(weights < 0, size / lengths, 1))[None], z)
-    change = rates.shape * (pull - rates.weights.sum() * eye)
-    change += rates.line * (jnp.outer(path, path) - eye)
+    change = rates.shape * pull + rates.line * jnp.outer(path, path)
+    change -= jnp.trace(change) / size * eye  # the size is left to the path's length alone
     change /= jnp.maximum(jnp.sqrt(jnp.sum(change**2)), 1)
     growth = jnp.exp(jnp.minimum(rates.scale * (jnp.sum(path**2) / size - 1) / 2, 1))
     best, median = jnp.max(values), jnp.max(jnp.where(rank >= count // 2, values, -jnp.inf))

@@ -12,7 +12,15 @@ from jaxsample.core.floats import real
 from jaxsample.core.record import Record, is_concrete, static
 from jaxsample.core.status import Status, first_failure
 from jaxsample.envelope.edges import NEGLIGIBLE
-from jaxsample.envelope.shells.radial import PIECES, Shells, log_jacobian, normals, unit
+from jaxsample.envelope.shells.radial import (
+    NEAR_SHELLS,
+    PARTS,
+    PIECES,
+    Shells,
+    log_jacobian,
+    normals,
+    unit,
+)
 from jaxsample.envelope.shells.searched import repaired
 from jaxsample.envelope.target import Target, onto
 from jaxsample.tracing.compiled import compiled
@@ -74,6 +82,7 @@ class _Job(Record):
 def _tables(key: Array, shells: Shells, attempt: Array) -> tuple[Stream, Cumulative, Array, _Seen]:
     masses = jnp.nan_to_num(shells.pieces.masses()).reshape(-1, PIECES)
     outermost = lax.cumsum(masses, 1, reverse=True) < NEGLIGIBLE * jnp.sum(masses)
+    outermost |= np.arange(PIECES)[None] >= PARTS * NEAR_SHELLS
     nothing = _Seen(jnp.zeros((), real()), jnp.zeros((), real()), jnp.int32(0))
     return Stream.of(key).fork(attempt), Cumulative.of(masses.ravel()), outermost.ravel(), nothing
 

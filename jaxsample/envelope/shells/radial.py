@@ -21,11 +21,12 @@ from jaxsample.trials.pieces import Pieces
 from jaxsample.trials.transforms import normal_of
 from jaxsample.xla.fusion import unfused
 
-# Four shells to an octave where the mass is, then three, then one. The last radius can be squared.
-_OCTAVES = np.concatenate([np.arange(-8, 16) / 4, np.arange(12, 36) / 3, np.arange(12, 49)])
-RADII = 2.0**_OCTAVES
+# Shells are thin where the mass is, and where heavy-tailed terms only just outweigh their slack.
+# The last radius can still be squared.
+_OCTAVES = [np.arange(-8, 16) / 4, np.arange(24, 60) / 6, np.arange(40, 80) / 4, np.arange(20, 48)]
+RADII = 2.0 ** np.concatenate(_OCTAVES)
 NEAR_SHELLS = 25  # those out to a radius of 16, which hold the mass of up to a hundred dimensions
-PARTS = 6  # of a shell, in the table of radii: each then wastes under 1% of its hat
+PARTS = 4  # of a shell, in the table of radii: each then wastes about 1% of its hat
 PIECES = PARTS * len(RADII)
 
 TAIL_DEGREES = 10  # of the Student's t that stands for a mode; its moments bear heavy tails

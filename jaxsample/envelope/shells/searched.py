@@ -32,7 +32,7 @@ from jaxsample.envelope.shells.radial import (
     product,
     share_of_last_shell,
 )
-from jaxsample.envelope.shells.spheres import highest_on_spheres
+from jaxsample.envelope.shells.spheres import SPHERES, highest_on_spheres
 from jaxsample.envelope.target import Target, onto
 from jaxsample.tracing.compiled import compiled
 from jaxsample.trials.bits import Stream
@@ -84,8 +84,9 @@ def _finish(found: Found, fitted: Fitted, heights: Array, close: Array, domain: 
             top == -jnp.inf,
             jnp.where(jnp.all(jnp.isnan(close)), int(Status.NAN_DENSITY), int(Status.NO_MASS)),
         ),
+        (size > MOST_DIMENSIONS, Status.OUT_OF_TRIALS),
         (endless, Status.NOT_INTEGRABLE),
-        (found.crowded | (size > MOST_DIMENSIONS), Status.OUT_OF_TRIALS),
+        (found.crowded, Status.OUT_OF_TRIALS),
         (~(rounding < 4 * TOO_NOISY), Status.PRECISION_LOSS),
         (fitted.log_mass_at_ends > log_mass + math.log(_MOST_AT_AN_END), Status.PRECISION_LOSS),
     )
@@ -107,6 +108,7 @@ def _finish(found: Found, fitted: Fitted, heights: Array, close: Array, domain: 
 
 def _through(heights: Array) -> Profile:
     """Linear in the squared radius between two spheres: exact for a normal, and high for a t."""
+    heights = jnp.interp(RADII.astype(real()) ** 2, SPHERES.astype(real()) ** 2, heights)
     inner = np.append(0, RADII[:-1] / RADII[1:]).astype(real())
     before = jnp.concatenate([jnp.max(heights[:2], keepdims=True) + _MARGIN, heights[:-1]])
     fall = (before - heights) / (1 - inner**2)

@@ -16,6 +16,9 @@ from jaxsample.trials.bits import Stream
 from jaxsample.trials.loops import iterate
 from jaxsample.trials.retry import choose
 
+# The spheres that are searched: every near one, and enough others to fill a batch.
+SPHERES = np.concatenate([RADII[:24], RADII[24:60:2], RADII[60:100:3], RADII[100:]])
+
 # Each round tries these multiples of a sphere's stride, and then its two neighbours' directions.
 _STRIDES = np.array([1e3, 8, 4, 2, 1, 1, 1 / 2, 1 / 2, 1 / 4, 1 / 16])
 _AFTER_NO_GAIN = 0.7
@@ -50,16 +53,16 @@ def _rounds(modes: Modes) -> int:
 
 def _next(modes: Modes, heights: Array, climbers: _Climbers, done: Array) -> _Search:
     (mode, turn), size = jnp.divmod(done, _rounds(modes)), modes.centre.shape[1]
-    fresh = _Climbers(0 * climbers.direction, jnp.full(len(RADII), -jnp.inf, real()), 1 / size)
+    fresh = _Climbers(0 * climbers.direction, jnp.full(len(SPHERES), -jnp.inf, real()), 1 / size)
     climbers = choose(turn == 0, fresh, climbers)
     strides = np.append(_STRIDES, [1, 1]).astype(real())
-    noise = normals(Stream(jnp.uint32(0), jnp.uint32(3)), done, (len(RADII), len(strides), size))
+    noise = normals(Stream(jnp.uint32(0), jnp.uint32(3)), done, (len(SPHERES), len(strides), size))
     steps = climbers.stride[:, None, None] * strides[None, :, None] * noise
     tried = unit(climbers.direction[:, None] + steps, -1)
     beside = jnp.stack([jnp.roll(climbers.direction, side, 0) for side in (1, -1)], 1)
-    sharing = turn > int(_ALONE_SHARE * _rounds(modes))
+    sharing = (turn > int(_ALONE_SHARE * _rounds(modes))) & jnp.any(beside != 0, -1, keepdims=True)
     tried = tried.at[:, -2:].set(jnp.where(sharing, beside, tried[:, -2:]))
-    z = (RADII.astype(real())[:, None, None] * tried).reshape(-1, size)
+    z = (SPHERES.astype(real())[:, None, None] * tried).reshape(-1, size)
     z = jnp.pad(z, ((0, BATCH - len(z)), (0, 0)))
     points = modes.centre[mode][None] + product(z, modes.factor[mode].T)
     return _Search(heights, climbers, tried, points, done, mode.astype(int) < modes.count)
@@ -67,8 +70,8 @@ def _next(modes: Modes, heights: Array, climbers: _Climbers, done: Array) -> _Se
 
 @compiled
 def _start(modes: Modes) -> _Search:
-    heights = jnp.full((len(modes.centre), len(RADII)), -jnp.inf, real())
-    blank = _Climbers(jnp.zeros((len(RADII), modes.centre.shape[1]), real()), *heights[:2])
+    heights = jnp.full((len(modes.centre), len(SPHERES)), -jnp.inf, real())
+    blank = _Climbers(jnp.zeros((len(SPHERES), modes.centre.shape[1]), real()), *heights[:2])
     return _next(modes, heights, blank, jnp.int32(0))
 
 
