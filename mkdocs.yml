@@ -4,6 +4,7 @@ nav:
   - index.md
   - choosing.md
   - conventions.md
+  - posteriors.md
   - chains.md
   - statuses.md
   - transformations.md

@@ -50,7 +50,7 @@ def test_an_edit_compiles_little(key, name):
 @pytest.mark.parametrize("name", ["sample", "from_logdensity", "rejection", "ars"])
 def test_an_eager_call_gives_the_draws_of_jit(key, name):
     call = lambda key: CALLS[name][0](key, posterior([1, 2], 2.0), COUNT)
-    np.testing.assert_array_equal(call(key), jax.jit(call)(key))
+    np.testing.assert_array_max_ulp(call(key), jax.jit(call)(key), 2)  # kernels fuse differently
 
 
 def test_tuning_another_density_compiles_little():

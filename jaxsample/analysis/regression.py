@@ -59,7 +59,8 @@ def as_regression(fn: Staged) -> Regression:
             axes, bends = _principal_axes(jax.hessian(total)(zero, no_terms))
             matrix, offset = jnp.vstack([matrix, axes]), jnp.concatenate([offset, zero])
         terms = stage(_terms, (fn.arrays, weights, bends), spec(offset.shape), options=(form,))
-    return Regression(matrix, offset, linear, terms)
+    # A row of missing data that is masked is NaN, and has no weight. One that is not fails later.
+    return Regression(*(jnp.where(jnp.isnan(x), 0, x) for x in (matrix, offset, linear)), terms)
 
 
 class _Form(NamedTuple):

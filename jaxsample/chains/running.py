@@ -174,6 +174,8 @@ def run_chains(
     """Draws and their info. `warm_up` replaces the skipped steps, and tunes the kernel."""
     run = functools.partial(run_compiled, length=length, warm_up=warm_up)
     draws, info = refusing(name, run, as_key(key), kernel, start)
+    if is_concrete(info):
+        jax.block_until_ready(info.status)  # unlike reading it, this wait answers Ctrl-C
     raise_if_failed(info, throw)
     warn_if_astray(kernel, draws, info, length)
     return draws, info

@@ -14,7 +14,7 @@ from jaxsample.concave.tangents import Evaluated, Tangent, contradicts, evaluate
 from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import adjacent, halfway, limits, spread_over, step, within_floats
 from jaxsample.core.status import Failure, Status, first_failure, worst
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import compiled, set_up
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.loops import iterate
 from jaxsample.trials.retry import choose
@@ -105,7 +105,7 @@ def find_mode(logdensity: Staged, domain: Domain, init: Array | None) -> tuple[B
     return end.bracket, evaluate(logdensity, end.x).error
 
 
-@compiled
+@set_up
 def _unknown(domain: Domain) -> _Search:
     return _Search.of(Bracket.of(domain))
 
@@ -134,7 +134,7 @@ def _round(logdensity: Staged, search: _Search) -> _Search:
     return _narrow(search.bracket, evaluate(logdensity, search.x))
 
 
-@compiled
+@set_up
 def _narrow(bracket: Bracket, evaluated: Evaluated) -> _Search:
     (low, high, failure, _), (new, error) = bracket, evaluated
     both = jnp.isfinite(low.value) & jnp.isfinite(high.value)

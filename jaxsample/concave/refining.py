@@ -11,7 +11,7 @@ from jaxsample.concave.hull import Hull
 from jaxsample.concave.tangents import Evaluated, contradicts, evaluate, negligible_drop, walls
 from jaxsample.core.arguments import Domain
 from jaxsample.core.status import Failure, Status, first_failure, worst
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import compiled, set_up
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.loops import iterate
 from jaxsample.trials.pieces import Pieces
@@ -51,7 +51,7 @@ def _round(logdensity: Staged, state: _Refining) -> _Refining:
     return _moved(state, evaluate(logdensity, _better_points(state)))
 
 
-@compiled
+@set_up
 def _better_points(state: _Refining) -> Array:
     size, (first, last) = state.hull.size, state.outermost
     x, index = _placed(state.hull.pieces, size), jnp.arange(size)
@@ -73,7 +73,7 @@ def _placed(pieces: Pieces, size: int) -> Array:
     return lax.sort(flatter.locate(jnp.where(piece.slope > 0, 1 - to_come, to_come)))
 
 
-@compiled
+@set_up
 def _moved(state: _Refining, evaluated: Evaluated) -> _Refining:
     hull, rounds = _through(state.hull, evaluated), state.rounds + 1
     return _Refining(hull, state.outermost, rounds, (hull.status == 0) & (rounds < REFINEMENTS))

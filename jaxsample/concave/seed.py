@@ -18,7 +18,7 @@ from jaxsample.concave.tangents import (
 from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import adjacent, halfway, limits, step
 from jaxsample.core.status import Failure, Status, first_failure, worst
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import set_up
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.loops import iterate
 from jaxsample.trials.retry import choose
@@ -91,7 +91,7 @@ class _Search(NamedTuple):
         return _Search(sides, failure, rounds, earlier, x, pending)
 
 
-@compiled
+@set_up
 def _from_the_top(bracket: Bracket, error: Array, domain: Domain) -> tuple[Tangent, _Search]:
     top, first_nan = bracket.best(), bracket.failure.point
     lost = jnp.where(jnp.isnan(first_nan), int(Status.NO_MASS), int(Status.NAN_DENSITY))
@@ -115,7 +115,7 @@ def _round(data: tuple[Staged, Tangent], search: _Search) -> _Search:
     return _widen(data[1], search, evaluate(data[0], search.x))
 
 
-@compiled
+@set_up
 def _widen(top: Tangent, search: _Search, evaluated: Evaluated) -> _Search:
     sides, (new, error) = search.sides, evaluated
     convex = ~sides.done & (contradicts(top, new, error) | (new.value == jnp.inf))
@@ -150,7 +150,7 @@ def _next_distance(tried: Array, drop: Array, near: Array, far: Array, rounds: A
     return jnp.where((rounds >= _PLAIN_ROUNDS) & (rounds % 2 == 1), halfway(near, far), guess)
 
 
-@compiled
+@set_up
 def _conclude(top: Tangent, search: _Search, *, given: int) -> Found:
     sides = search.sides
     level = top.value - sides.edge.value < LEAST_DROP

@@ -21,7 +21,7 @@ from jaxsample.quantiles.gradients import Motion, attach, with_label
 from jaxsample.quantiles.sizing import table_of
 from jaxsample.quantiles.splitting import Tabulated
 from jaxsample.quantiles.table import Quantiles, default_resolution
-from jaxsample.tracing.compiled import compiled, stopped, without_gradient
+from jaxsample.tracing.compiled import compiled, set_up, stopped, without_gradient
 from jaxsample.tracing.recipe import storable
 from jaxsample.tracing.staging import LogDensity, Staged, spec, stage_function, stage_scalar
 from jaxsample.trials.bits import Stream, last_byte, to_uniform
@@ -78,7 +78,7 @@ def _slots(resolution: float) -> int:
     return 2**10 if resolution >= 1e-6 else 2**11 if resolution == default_resolution() else 2**12
 
 
-@compiled
+@set_up
 def alias_of(mass: Array) -> Alias:
     return Alias.of(mass)
 

@@ -28,7 +28,7 @@ from jaxsample.envelope.subdivide import Cells, Plan, Rule, Subdivision, subdivi
 from jaxsample.interval.bounds import centres, tighten
 from jaxsample.interval.evaluate import enclose
 from jaxsample.interval.jet import Jet
-from jaxsample.tracing.compiled import compiled, driven
+from jaxsample.tracing.compiled import compiled, driven, set_up
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.loops import only_when
 from jaxsample.trials.ratio import Ratio
@@ -257,7 +257,7 @@ def _assess_one(
     return facts, _Seen(status, point, top + log_volume(points[0], points[0]), bounds.refuted)
 
 
-@compiled
+@set_up
 def _last_points(argmax: Array, kept: Frontier | None, *, probes: int) -> Array:
     """The best point, then those that `growth` needs; and last, the ends of the range."""
     around = growth.points_around(argmax)
@@ -266,7 +266,7 @@ def _last_points(argmax: Array, kept: Frontier | None, *, probes: int) -> Array:
     return jnp.concatenate([padded(around, probes - kept.found.size), kept.found])
 
 
-@compiled
+@set_up
 def _conclude(done: Subdivision, rule: _Rule, kept: Frontier | None, values: _Values) -> Supremum:
     cells, found = done.cells(rule), done.findings
     log_ratios, errors = values.log_ratio, values.error

@@ -26,7 +26,7 @@ from jaxsample.envelope.geometry import evenly
 from jaxsample.envelope.measuring import Density
 from jaxsample.envelope.splitting import BoxRule, Findings, IntervalRule, OpenBoxRule
 from jaxsample.envelope.subdivide import Cells, Subdivision, subdivide
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import compiled, set_up
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.loops import only_when
 from jaxsample.trials.pieces import Pieces
@@ -113,13 +113,13 @@ def build(logdensity: Staged, domain: Domain, effort: Effort) -> Envelope:
     aim = domain, np.asarray(effort.tolerance, real()), density.has_rules
     if domain[0].ndim:
         return _in_box(density, BoxRule(size, size // 64, *aim))
-    atoms, batch = (8, 8) if size < 2**11 else (32, max(size // 64, 64))
+    atoms, batch = (8, 8) if size < 2**11 else (32, max(size // 32, 64))
     rule = IntervalRule(size - atoms, batch, *aim)
     first = evenly_cut(kept_range(logdensity, domain, rule.probes), parts=batch)
     return with_atoms(logdensity, subdivide(density, rule, *first), rule, atoms)[0]
 
 
-@compiled
+@set_up
 def evenly_cut(kept: Frontier, *, parts: int) -> tuple[Array, Array]:
     """First cells that cover the negative floats in `parts`, and the positive ones."""
     return evenly(*ends_of(kept), parts)
@@ -215,7 +215,7 @@ class _Summary(NamedTuple):
         return findings.log_float_mass >= self.log_total + math.log(_MOST_ON_ONE_FLOAT)
 
 
-@compiled
+@set_up
 def _sorted(
     done: Subdivision, rule: IntervalRule, *, atoms: int
 ) -> tuple[_Summary, Any, edges.Edges]:
@@ -229,7 +229,7 @@ def _sorted(
     return summary, facts, edges.heaviest_edges(summary.pieces, summary.log_least, atoms, probes)
 
 
-@compiled
+@set_up
 def _finish(
     summary: _Summary, found: edges.Edges, seen: Probe, findings: Findings, domain: Domain
 ) -> Envelope:
@@ -242,7 +242,7 @@ def _finish(
     return _report(summary._replace(pieces=pieces), powers, findings, failure, coarse, domain)
 
 
-@compiled
+@set_up
 def _finish_box(done: Subdivision, rule: IntervalRule) -> Envelope:
     cells, findings = done.cells(rule), done.findings
     summary, unseen = _Summary.of(cells, findings), findings.log_float_mass == -jnp.inf

@@ -10,7 +10,7 @@ from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import FAR_OUT, limits, step
 from jaxsample.core.status import Failure, Status, first_failure, worst
 from jaxsample.envelope.frontier import Frontier, follow
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import set_up
 from jaxsample.tracing.staging import Staged
 
 _FEWEST_PROBES = 128  # 32 on the way to each end: in float32, one in every factor of 300
@@ -29,7 +29,7 @@ def ends_of(kept: Frontier) -> tuple[Array, Array]:
     return kept.found[:2], kept.found[2:]
 
 
-@compiled
+@set_up
 def _to_the_ends(domain: Domain, *, probes: int) -> Frontier:
     first, last = step(domain[0], 1), step(domain[1], -1)
     lower = jnp.stack([first, jnp.maximum(first, limits().tiny)])

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxsample.core.floats import from_ordinal, limits, ordinal, step
 from jaxsample.core.progress import Meter
 from jaxsample.core.record import Record, static
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import set_up
 from jaxsample.trials.loops import iterate
 from jaxsample.trials.retry import choose
 from jaxsample.xla.reductions import positions, take
@@ -127,7 +127,7 @@ def _round(data: tuple[Subject, Rule, _Batch, Array], state: Subdivision) -> Sub
     return _advance(state, measured, *rest)  # type: ignore[arg-type]
 
 
-@compiled
+@set_up
 def _start(rule: Rule, lower: Array, upper: Array) -> Subdivision:
     index = jnp.arange(2 * rule.batch, dtype=jnp.int32)
     a, b = take(lower, index), take(upper, index)
@@ -138,7 +138,7 @@ def _start(rule: Rule, lower: Array, upper: Array) -> Subdivision:
     return Subdivision(table, live, first, rule.start(), jnp.int32(0), jnp.bool(True))
 
 
-@compiled
+@set_up
 def _advance(
     state: Subdivision, measured: Any, rule: Rule, first: _Batch, budget: Array
 ) -> Subdivision:

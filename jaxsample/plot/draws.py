@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxsample.core.arguments import as_arrays
+from jaxsample.core.optional import require
 from jaxsample.core.record import by_site
 from jaxsample.estimate.pareto import pareto_k
 from jaxsample.plot.canvas import BLUE, GREY, INK, axes, log_values, window
 
 _MOST_TRACES = 10
+_MOST_DOTS = 3000
 
 
 def histogram(
@@ -77,13 +79,7 @@ def trace(draws: Any, *, chains: bool | None = None, ax: Any = None) -> Any:
     sites = {name: np.asarray(x) for name, x in by_site(as_arrays(draws, "draws")).items()}
     if chains is None:
         chains = all(x.ndim > 1 and x.shape[1] > x.shape[0] for x in sites.values())
-    sites = {name: x if chains else x[None] for name, x in sites.items()}
-    scalars = (
-        (f"{name}{list(i) or ''}", x[:, :, *i])
-        for name, x in sites.items()
-        for i in np.ndindex(x.shape[2:])
-    )
-    shown = list(itertools.islice(scalars, _MOST_TRACES))
+    shown = _scalars({name: x if chains else x[None] for name, x in sites.items()})
     ax = axes(ax, "draw", shown[0][0] if len(shown) == 1 else "value")
     for i, (name, x) in enumerate(shown):
         lines = ax.plot(
@@ -93,6 +89,48 @@ def trace(draws: Any, *, chains: bool | None = None, ax: Any = None) -> Any:
     if len(shown) > 1:
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def pairs(draws: Any, *, chains: bool = False, ax: Any = None) -> Any:
+    """Each two scalars of some draws against each other, up to ten, with their own histograms.
+
+    `ax` is a square array of axes. With `chains`, the draws' axes are (chain, draw, ...).
+    """
+    sites = by_site(as_arrays(draws, "draws"))
+    shown = _scalars({name: np.asarray(x if chains else x[None]) for name, x in sites.items()})
+    size, columns = len(shown), [x.ravel() for _, x in shown]
+    if ax is None:
+        side = min(1.7 * size + 0.6, 12)
+        _, ax = require("matplotlib.pyplot", "plot").subplots(
+            size, size, figsize=(side, side), layout="constrained", squeeze=False
+        )
+    for i, j in np.ndindex(size, size):
+        here = ax[i][j]
+        here.set_visible(j <= i)
+        here.spines[["top", "right"]].set_visible(False)
+        if i == j:
+            histogram(columns[i], bins=40, ax=here).set_yticks([])
+        elif j < i:
+            some = slice(None, None, max(columns[i].size // _MOST_DOTS, 1))
+            here.scatter(
+                columns[j][some], columns[i][some], s=3, color=BLUE, alpha=0.3, linewidths=0
+            )
+            here.set(xlim=window(columns[j]), ylim=window(columns[i]))
+        here.set(
+            xlabel=shown[j][0] if i == size - 1 else "", ylabel="" if j or not i else shown[i][0]
+        )
+        here.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
+    return ax
+
+
+def _scalars(sites: dict[str, np.ndarray]) -> list[tuple[str, np.ndarray]]:
+    """The first few by name, each with axes (chain, draw)."""
+    scalars = (
+        (f"{name}{list(i) or ''}", x[:, :, *i])
+        for name, x in sites.items()
+        for i in np.ndindex(x.shape[2:])
+    )
+    return list(itertools.islice(scalars, _MOST_TRACES))
 
 
 def weights(info: Any, *, ax: Any = None) -> Any:

@@ -19,7 +19,7 @@ from jaxsample.envelope.subdivide import subdivide
 from jaxsample.quantiles.polynomial import CELL_ROUNDING, Fit, shortfall
 from jaxsample.quantiles.splitting import Staircase, StaircaseRule, TableRule, Tabulated
 from jaxsample.quantiles.table import Quantiles
-from jaxsample.tracing.compiled import compiled, driven
+from jaxsample.tracing.compiled import driven, set_up
 from jaxsample.trials.weights import Fixed, cumulate
 from jaxsample.xla.reductions import ascending, take
 
@@ -123,7 +123,7 @@ def _shift_of_jumps(cells: _Fitted, log_float: Array) -> Array:
     return _in_quadrature(jnp.where(has_next, jnp.nan_to_num(following - here), 0)) / 2
 
 
-@compiled
+@set_up
 def _assemble(envelope: Envelope, facts: Facts, resolution: Any, *, on_integers: bool) -> Quantiles:
     cells, pieces, atoms = _Fitted.of(envelope, facts), envelope.pieces, envelope.powers.size
     u_error, fit_error, unresolved = _accuracy(cells, resolution, on_integers)

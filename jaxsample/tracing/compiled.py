@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 
 from jaxsample.core.floats import is_float, quietly
 from jaxsample.core.record import is_concrete, tracers_in
 from jaxsample.tracing import shards
 from jaxsample.xla.meshes import gathered
+from jaxsample.xla.options import quick_options
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -29,6 +30,24 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
 def in_place(fn: Callable[P, T]) -> Callable[P, T]:
     """`compiled`, for a part that updates its first argument. That is used up, not copied."""
     return _compiled(fn, (0,))
+
+
+def set_up(fn: Callable[P, T]) -> Callable[P, T]:
+    """`compiled`, for a light part that takes no density: compiling it is most of its cost."""
+    traced, eager = compiled(fn), functools.cache(lambda: _compiled(fn, (), quick_options()))
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (eager() if _is_untraced() else traced)(*args, **kwargs)
+
+    return call
+
+
+def _is_untraced() -> bool:
+    """Whether an operation would run now. Inside the user's `jit` even one on constants does not."""
+    with jax.core.eval_context():
+        eager = get_opaque_trace_state()
+    return get_opaque_trace_state() == eager
 
 
 def driven(fn: Callable[P, T]) -> Callable[P, T]:
@@ -45,7 +64,9 @@ def driven(fn: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def _compiled(fn: Callable[P, T], donated: tuple[int, ...]) -> Callable[P, T]:
+def _compiled(
+    fn: Callable[P, T], donated: tuple[int, ...], options: dict[str, Any] | None = None
+) -> Callable[P, T]:
     parameters = inspect.signature(fn).parameters.values()
 
     @functools.wraps(fn)
@@ -53,7 +74,12 @@ def _compiled(fn: Callable[P, T], donated: tuple[int, ...]) -> Callable[P, T]:
         return fn(*gathered(args), **kwargs)
 
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    jitted = jax.jit(on_whole_arrays, static_argnames=static, donate_argnums=donated)
+    jitted = jax.jit(
+        on_whole_arrays,
+        static_argnames=static,
+        donate_argnums=donated,
+        compiler_options=options or None,
+    )
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -19,7 +19,7 @@ from jaxsample.core.floats import limits, real
 from jaxsample.core.progress import Meter
 from jaxsample.core.record import Record, static
 from jaxsample.core.status import Failure, Status, first_failure, missing, worst
-from jaxsample.tracing.compiled import compiled, in_place
+from jaxsample.tracing.compiled import compiled, in_place, set_up
 from jaxsample.tracing.staging import Staged, spec
 from jaxsample.trials.accept import (
     Accepted,
@@ -174,7 +174,7 @@ def _draw_one(
     return as_one_row(accept_one(propose, spec(pieces.lower.shape[1:]), max_trials)[0])
 
 
-@compiled
+@set_up
 def _tables(
     key: Array, pieces: Pieces, status: Array, goal: Goal, *, bulk: bool
 ) -> tuple[_Band, Alias | None, Tally]:
@@ -254,7 +254,7 @@ def _place_a_block(data: tuple[_Band, _Density, Goal], state: _Placing) -> _Plac
     return _Placing(_write(state.draws, places, trials.x), tally)
 
 
-@compiled
+@set_up
 def _propose(band: _Band, round_: Array) -> _Proposals:
     return band.proposals(round_)
 
@@ -264,7 +264,7 @@ def _test(density: _Density, trials: _Proposals) -> Block:
     return Block.of(density.test(trials))._replace(draws=None)
 
 
-@compiled
+@set_up
 def _places(block: Block, gaps: Array, tally: Tally, goal: Goal) -> tuple[Array, Tally]:
     """Where each accepted trial goes among the draws. The mean wait stands for the longest."""
     size, length = goal.size, block.accept.size

@@ -109,11 +109,17 @@ def test_five_dimensions_work_and_thirty_say_so(key):
 
 @pytest.mark.lenient
 def test_an_operation_with_no_rule_warns_once_and_is_not_certified(key):
-    logdensity = lambda x: jnp.log(jax.scipy.special.hyp1f1(1.0, 2.0, -x)) - x
+    def logdensity(x):  # log x, by taking roots until x is near 1
+        def root(state):
+            return jnp.sqrt(state[0]), 2 * state[1]
+
+        near_one, power = jax.lax.while_loop(lambda s: (s[0] > 2) & (s[0] < np.inf), root, (x, 1.0))
+        return power * jnp.log(near_one) - x
+
     with pytest.warns(UserWarning, match="while"):
         draws, info = js.sample(key, logdensity, 10**5, domain=(0, np.inf))
     assert not info.certified and info.evaluations >= 10**5
-    assert_matches(draws, quadrature_cdf(lambda x: np.log(special.hyp1f1(1, 2, -x)) - x, 0, 30))
+    assert_matches(draws, stats.gamma(2).cdf)
     with warnings.catch_warnings(action="error"), no_compilation():
         js.sample(key, logdensity, 10**5, domain=(0, np.inf))
 
@@ -151,11 +157,11 @@ def test_an_envelope_is_not_trusted_for_a_density_with_another_mode(key, wrap):
 
 
 @pytest.mark.lenient
-def test_a_costly_box_is_drawn_from_or_refused_within_a_budget(key):
+def test_a_costly_regression_on_a_box_is_drawn_from(key):
     rng = np.random.default_rng(0)
     rows = np.column_stack([np.ones(3020), rng.normal(size=(3020, 4)) * [40, 1, 4, 0.5]])
     signs = rng.choice([-1, 1], 3020)
     posterior = lambda b: jnp.sum(jax.nn.log_sigmoid(signs * (rows @ b)))
     _, info = js.sample(key, posterior, 1000, domain=([-1] * 5, [1] * 5), throw=False)
-    assert int(info.status) in (js.Status.OK, js.Status.OUT_OF_TRIALS)
+    assert info.status == 0 and info.certified
     assert info.evaluations < 10**6

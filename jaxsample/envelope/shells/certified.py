@@ -26,7 +26,7 @@ from jaxsample.envelope.shells.radial import (
 )
 from jaxsample.envelope.shells.remainders import Remainders, flattened_slopes, remainders
 from jaxsample.envelope.target import Target
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import compiled, set_up
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.loops import if_needed, iterate
 from jaxsample.trials.retry import choose
@@ -114,7 +114,7 @@ def _probe(target: Target, model: Regression, frame: Frame) -> _Probed:
     return _Probed(first + shift, rounding, log_mass + frame.log_volume)
 
 
-@compiled
+@set_up
 def _finish(frame: Frame, hat: Profile, floor: Profile, probed: _Probed) -> Shells:
     hat, floor = (p._replace(level=p.level + probed.rounding) for p in (hat, floor))
     pieces = as_pieces(hat, floor, frame.log_volume, len(frame.centre))

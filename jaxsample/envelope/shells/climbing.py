@@ -16,7 +16,7 @@ from jaxsample.core.floats import real
 from jaxsample.core.progress import Meter
 from jaxsample.envelope.shells.radial import Modes, normals, product
 from jaxsample.envelope.target import Target, from_domain, onto
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import compiled, set_up
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.loops import iterate
 from jaxsample.trials.retry import choose
@@ -95,7 +95,7 @@ def _patience(size: int) -> int:
     return 30 + 4 * min(size, MOST_DIMENSIONS)
 
 
-@compiled
+@set_up
 def _scattered(ends: tuple[Array, Array], start: Array) -> _Search:
     home, starts = from_domain(ends, start), 64 if start.size <= MOST_DIMENSIONS else 4
     # A few starts stay close, in case `init` is at a narrow mode; the rest go ever further out.
@@ -123,7 +123,7 @@ def _round(target: Target, search: _Search) -> _Search:
     return _evolve(search, values_at(target, search.points))
 
 
-@compiled
+@set_up
 def _evolve(search: _Search, values: Array) -> _Search:
     values = usable(values).reshape(search.z.shape[:2])
     populations = jax.vmap(_generation, (0, 0, 0, None))(
@@ -186,7 +186,7 @@ class _Rates(NamedTuple):
         return _Rates(weights.astype(real()), parents, path, path / (1 + path), shape, line)
 
 
-@compiled
+@set_up
 def _distinct(found: _Population) -> Found:
     """From the highest down, each population that is not within the reach of an earlier one."""
     size = found.centre.shape[1]

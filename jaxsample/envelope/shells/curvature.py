@@ -30,6 +30,9 @@ _ROUNDINGS = 4  # for each dimension, in units of eps, of an eigenvalue
 _MOST_FOR_QUARTICS = 32  # dimensions; their cost grows as the fourth power
 _ROWS_AT_ONCE = 4096
 
+# A table, since XLA would fold the powers of two vast numbers before it took their ratio.
+_SQUARES = np.minimum(NODES[None] / np.maximum(NODES[:, None], NODES[1]), 2) ** 2
+
 # For the cells up to each node: the widest, in s; and the most by which a chord passes s**4.
 _WIDEST = np.append(0, np.maximum.accumulate(np.diff(NODES)) / NODES[1:])
 _CHORD_OF_QUARTIC = np.where(_WIDEST < 0.2, 1.05, 2.0)
@@ -74,8 +77,7 @@ class _Within(NamedTuple):
     @property
     def squares(self) -> Array:
         """s**2 at each node."""
-        nodes = jnp.asarray(NODES, real())
-        return (nodes / nodes[self.last]) ** 2
+        return jnp.asarray(_SQUARES, real())[self.last]
 
     def at(self, node: Array) -> Array:
         return rows_from(self.table, self.start + node, 1)[0]

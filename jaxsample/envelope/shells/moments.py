@@ -14,7 +14,7 @@ from jaxsample.core.progress import Meter
 from jaxsample.envelope.shells.climbing import BATCH, usable, values_at
 from jaxsample.envelope.shells.radial import TAIL_DEGREES, Modes, log_student, normals, product
 from jaxsample.envelope.target import Target, onto
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import set_up
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.loops import iterate
 from jaxsample.trials.retry import choose
@@ -56,7 +56,7 @@ class _Fitting(NamedTuple):
         return _Fitting(fitted, z, points, done, done.astype(int) < _ROUNDS * modes.count)
 
 
-@compiled
+@set_up
 def _start(modes: Modes) -> _Fitting:
     nothing = jnp.full_like(modes.log_volume, -jnp.inf)
     return _Fitting.of(Fitted(modes, nothing, nothing[0]), jnp.int32(0))
@@ -66,7 +66,7 @@ def _round(target: Target, now: _Fitting) -> _Fitting:
     return _refit(now, values_at(target, now.points), target.domain)
 
 
-@compiled
+@set_up
 def _refit(now: _Fitting, values: Array, domain: Domain) -> _Fitting:
     (modes, log_mass, at_ends), size = now.fitted, len(now.z)
     turn, mode = jnp.divmod(now.done.astype(int), modes.count)

@@ -34,7 +34,7 @@ from jaxsample.envelope.shells.radial import (
 )
 from jaxsample.envelope.shells.spheres import SPHERES, highest_on_spheres
 from jaxsample.envelope.target import Target, onto
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import compiled, set_up
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.pieces import Pieces
 
@@ -62,7 +62,7 @@ def _close_to_the_top(modes: Modes) -> Array:
     return modes.centre[0][None] + jnp.concatenate([moves, -moves])
 
 
-@compiled
+@set_up
 def _finish(found: Found, fitted: Fitted, heights: Array, close: Array, domain: Domain) -> Shells:
     modes, size, top = fitted.modes, domain[0].size, found.log_height
     sums = (close[: BATCH // 2] - top) + (close[BATCH // 2 :] - top)

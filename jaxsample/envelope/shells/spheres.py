@@ -11,7 +11,7 @@ from jaxsample.core.progress import Meter
 from jaxsample.envelope.shells.climbing import BATCH, usable, values_at
 from jaxsample.envelope.shells.radial import RADII, Modes, normals, product, unit
 from jaxsample.envelope.target import Target
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import set_up
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.loops import iterate
 from jaxsample.trials.retry import choose
@@ -68,7 +68,7 @@ def _next(modes: Modes, heights: Array, climbers: _Climbers, done: Array) -> _Se
     return _Search(heights, climbers, tried, points, done, mode.astype(int) < modes.count)
 
 
-@compiled
+@set_up
 def _start(modes: Modes) -> _Search:
     heights = jnp.full((len(modes.centre), len(SPHERES)), -jnp.inf, real())
     blank = _Climbers(jnp.zeros((len(SPHERES), modes.centre.shape[1]), real()), *heights[:2])
@@ -79,7 +79,7 @@ def _round(data: tuple[Target, Modes], search: _Search) -> _Search:
     return _climb(data[1], search, values_at(data[0], search.points))
 
 
-@compiled
+@set_up
 def _climb(modes: Modes, search: _Search, values: Array) -> _Search:
     (spheres, tries, _), old = search.tried.shape, search.climbers
     mode = search.done // _rounds(modes)
