@@ -1,180 +1,160 @@
-"""A site's full conditional, read off the jaxpr of the joint log-density.
+"""The full conditional of some sites, read off the jaxpr of the joint log-density.
 
-The joint is a sum of terms. Those that do not involve the site are left out, which saves their time
-and their rounding. If each number in the rest involves one entry of the site alone, the entries are
-conditionally independent, and one evaluation gives the conditionals of them all.
+The joint is a weighted sum of terms. Those that do not involve the sites are left out, which saves
+their time and their rounding.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsample.core.floats import is_float, limits, real
-from jaxsample.interval.evaluate import ENTRYWISE_RULES
+from jaxsample.analysis.linearity import PRODUCTS, is_linear
+from jaxsample.analysis.ownership import Ownership
+from jaxsample.core.floats import real
 from jaxsample.tracing.graph import Graph, Node, Value, flatten
 from jaxsample.tracing.library import body_of, library_name
-from jaxsample.tracing.staging import Staged
+from jaxsample.tracing.staging import Program, Staged
 
-_POINTWISE = set(ENTRYWISE_RULES)
-_REDUCING = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
-_JOINING = {"concatenate", "stack", "pad"}
-_PICKING = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "dynamic_slice"}
-_PICKING |= {"gather", "split", "unstack"}
+Sites = dict[Any, Array]
+
+
+class Terms:
+    """What can be said of the terms that hold some sites, with no values to hand."""
+
+    def __init__(self, program: Program, names: tuple[Any, ...]) -> None:
+        every, count = sorted(program.arguments[0]), len(program.jaxpr.jaxpr.invars)
+        moving = [False] * (count - len(every)) + [name in names for name in every]
+        self.whole = flatten(program.jaxpr, moving, _has_own_derivative)
+        self.sites = dict(zip(every, self.whole.inputs[-len(every) :], strict=True))
+        self.names, self.values = names, _last_nonlinear(self.whole.outputs[0])
+        self.graph = self.whole.between([], self.values)
+
+    @functools.cached_property
+    def ownership(self) -> Ownership:
+        """For one site."""
+        (name,) = self.names
+        return Ownership(self.graph, self.sites[name])
+
+    @property
+    def separates(self) -> bool:
+        """Whether the entries of its one site are independent, given the other sites."""
+        return self.ownership.separates(self.values)
+
+    @functools.cached_property
+    def is_quadratic(self) -> bool:
+        """Whether every term is a polynomial of degree 2 at most, in all the sites together."""
+        degree = {self.sites[name]: 1 for name in self.names}
+        for node in self.graph.needed():
+            if node.outputs[0].moving:
+                inputs = [degree.get(value, 0) for value in node.inputs]
+                degree.update(dict.fromkeys(node.outputs, _degree(node, inputs)))
+        return max((degree[term] for term in self.values), default=0) == 2
+
+    def sites_in(self, terms: list[Value]) -> set[Any]:
+        """All that some terms and their weights involve, its own sites or not."""
+        sums, parts = set(terms), list(terms)
+        for node in self.whole.nodes:
+            if sums.intersection(node.inputs) and is_linear(node):
+                sums.update(node.outputs)
+                if node.name in PRODUCTS | {"div"}:
+                    parts += [value for value in node.inputs if not value.moving]
+        used = {value for node in self.whole.between([], parts).needed() for value in node.inputs}
+        return {name for name, value in self.sites.items() if value in used or value in parts}
+
+
+@functools.lru_cache(1024)
+def terms_of(program: Program, names: tuple[Any, ...]) -> Terms:
+    return Terms(program, names)
 
 
 class Conditional:
-    """The log-density of one site of `state`, up to a constant."""
+    """The log-density of some sites, less its value in `state`."""
 
-    def __init__(self, joint: Staged, state: dict[Any, Array], site: Any) -> None:
-        self.args = [*joint.arrays, *jax.tree.leaves(state)]
-        self.place = len(joint.arrays) + sorted(state).index(site)
-        moving = [i == self.place for i in range(len(self.args))]
-        graph = flatten(joint.program.jaxpr, moving, _keep)
-        self.terms = _terms(graph.outputs[0])
-        used = [
-            v for factors, scales in self.terms for v in (*factors, *(s for s, _ in scales if s))
-        ]
-        self.graph = Graph(graph.inputs, graph.nodes, used)
-        parts = self._parts(self.args[self.place])
-        self._bases = [jnp.where(jnp.isfinite(part), part, 0) for part in parts]
+    def __init__(self, joint: Staged, state: Sites, *names: Any) -> None:
+        self.joint, self.state, self.terms = joint, state, terms_of(joint.program, names)
 
-    def total(self, x: Array) -> Array:
-        """At the value `x` of the whole site."""
-        return sum((jnp.sum(part) for part in self._parts(x)), jnp.zeros((), real()))
+    def run(self, graph: Graph, changed: Sites, rule: Callable[..., Any] = Node.apply) -> list[Any]:
+        """Part of the jaxpr, with some sites changed."""
+        state = self.state | changed
+        return graph.run([*self.joint.arrays, *(state[name] for name in sorted(state))], rule)
 
-    def can_follow(self) -> bool:
-        """Whether `owners` knows the site's every operation, and can number it in floats."""
-        known = all(_can_follow(node) for node in self.graph.needed() if node.outputs[0].moving)
-        return known and self.args[self.place].size <= 2 ** (limits().nmant + 1)
+    @functools.cached_property
+    def weights(self) -> list[Array]:
+        """Of each number of each term, in the joint. They may depend on the other sites."""
+        whole, values = self.terms.whole, self.terms.values
+        args = [*self.joint.arrays, *jax.tree.leaves(self.state)]
 
-    def owners(self) -> tuple[list[Array], Array]:
-        """The entry behind each number of each term, and whether some number involves several."""
-        x = self.args[self.place]
-        index = jnp.arange(x.size, dtype=real()).reshape(x.shape)
-        known = self._run(_Span(index, index), _follow)
-        spans = [
-            _merged([known[v] for v in factors if v.moving], factors[0].aval.shape)
-            for factors, _ in self.terms
-        ]
-        coupled = jnp.any(jnp.array([jnp.any(span.least < span.most) for span in spans], bool))
-        owners = [jnp.nan_to_num(span.most, nan=x.size).astype(jnp.int32).ravel() for span in spans]
-        return owners, coupled
+        def total(terms: list[Array]) -> Array:
+            return whole.between(values, whole.outputs).run([*args, *terms], Node.apply)[0]
 
-    def by_entry(self, x: Array, owners: list[Array]) -> Array:
-        """The conditional of each entry, flat, less its value in the state.
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return jax.grad(total)([jnp.zeros(v.aval.shape, v.aval.dtype) for v in values])
 
-        A sum by entry adds one number at a time, so only small differences are safe in it.
-        """
-        total = jnp.zeros(x.size, real())
-        for part, base, owner in zip(self._parts(x), self._bases, owners, strict=True):
-            total = total.at[owner].add((part - base).ravel(), mode="drop")
-        return total
+    def total(self, changed: Sites) -> Array:
+        return sum(map(jnp.sum, self._changes(changed)), jnp.zeros((), real()))
 
-    def _parts(self, x: Array) -> list[Array]:
-        known, parts = self._run(x, Node.apply), []
-        for factors, scales in self.terms:
-            part = jnp.asarray(known[factors[0]]).astype(real())
-            for other in factors[1:]:
-                part *= jnp.asarray(known[other]).astype(real())
-            for value, apply in scales:
-                part = apply(part, jnp.asarray(known[value], real()).reshape(()) if value else -1.0)
-            parts.append(part)
-        return parts
+    def by_entry(self, x: Array) -> Array:
+        """For one site whose terms separate: what each entry's own move to `x` does, flat."""
+        changes = self._changes({self.terms.names[0]: x})
+        return self.sum_by_entry(list(zip(self.terms.values, changes, strict=True)))
 
-    def _run(self, x: Any, rule: Callable[..., Any]) -> dict[Value, Any]:
-        args = [x if i == self.place else arg for i, arg in enumerate(self.args)]
-        return dict(zip(self.graph.outputs, self.graph.run(args, rule), strict=True))
+    def sum_by_entry(self, parts: list[tuple[Value, Array]]) -> Array:
+        return self.terms.ownership.sum_by_entry(parts, self._entries)
+
+    def prepared(self) -> "Conditional":
+        """With all that it shares worked out, so that it can be evaluated inside a loop."""
+        _ = self.weights, self._bases, len(self.terms.names) == 1 and self._entries
+        return self
+
+    @functools.cached_property
+    def _entries(self) -> Array:
+        indices = self.terms.ownership.indices
+        values = self.run(self.terms.whole.between([], indices), {})
+        return self.terms.ownership.entries(dict(zip(indices, values, strict=True)))
+
+    @functools.cached_property
+    def _bases(self) -> list[Array]:
+        return [jnp.where(jnp.isfinite(x), x, 0) for x in self.run(self.terms.graph, {})]
+
+    def _changes(self, changed: Sites) -> list[Array]:
+        """Differences are taken number by number, since a large sum would round them away."""
+        parts = zip(self.weights, self.run(self.terms.graph, changed), self._bases, strict=True)
+        return [weighted(weight, new - old) for weight, new, old in parts]
 
 
-def _keep(eqn: Any) -> bool:
-    """A user's own derivative rule is kept."""
+def weighted(weight: Array, x: Any) -> Array:
+    """A weight of zero hides a NaN, as the `where` that it comes from does."""
+    x = jnp.broadcast_to(jnp.asarray(x, weight.dtype), weight.shape)
+    return jnp.where(weight == 0, 0, weight * x).astype(real())
+
+
+def _has_own_derivative(eqn: Any) -> bool:
+    """A user's own rule is kept."""
     return eqn.primitive.name == "custom_jvp_call" and not library_name(body_of(eqn))
 
 
-def _terms(total: Value) -> list[tuple[list[Value], tuple[Any, ...]]]:
-    """A scalar as terms: arrays to multiply and sum, and the fixed scalars that scale them."""
-    terms: list[Any] = []
-    pending: list[Any] = [(total, ())]
+def _last_nonlinear(total: Value) -> list[Value]:
+    """The values that `total` is a linear function of."""
+    terms, seen, pending = [], set(), [total]
     while pending:
-        value, scales = pending.pop()
-        if value.moving and (parts := _summands(value)):
-            pending += [(part, (*scale, *scales)) for part, *scale in parts]
-        elif value.moving:
-            terms.append((_factors(value), scales))
+        if (value := pending.pop()).moving and value not in seen:
+            seen.add(value)
+            if value.source and is_linear(value.source):
+                pending += value.source.inputs
+            else:
+                terms.append(value)
     return terms
 
 
-def _summands(value: Value) -> list[tuple[Any, ...]]:
-    """If a scalar is linear in others, those, each with any scale."""
-    node, negated = value.source, (None, jnp.multiply)
-    if node is None or value.aval.size > 1 or not is_float(node.inputs[0].aval):
-        return []
-    first, last = node.inputs[0], node.inputs[-1]
-    if node.name in ("add", "sub"):
-        return [(first,), (last, negated) if node.name == "sub" else (last,)]
-    if node.name in ("neg", "reshape", "squeeze"):
-        return [(first, negated) if node.name == "neg" else (first,)]
-    if node.name in ("mul", "div") and not last.moving:
-        return [(first, (last, jnp.multiply if node.name == "mul" else jnp.divide))]
-    return [(last, (first, jnp.multiply))] if node.name == "mul" and not first.moving else []
-
-
-def _factors(value: Value) -> list[Value]:
-    """What a scalar is the sum of. Going further in would part terms that may cancel."""
-    node = value.source
-    if node and node.name == "dot_general" and all(v.aval.ndim == 1 for v in node.inputs):
-        return node.inputs
-    while value.source is not None and value.source.name == "reduce_sum":
-        value = value.source.inputs[0]
-    return [value]
-
-
-class _Span:
-    """For each number, the least and the greatest entry that it involves; NaN for none."""
-
-    def __init__(self, least: Array, most: Array) -> None:
-        self.least, self.most = least, most
-
-
-def _merged(spans: list[_Span], shape: tuple[int, ...]) -> _Span:
-    least, most = (
-        jnp.stack([jnp.broadcast_to(getattr(s, end), shape) for s in spans])
-        for end in ("least", "most")
-    )
-    return _Span(jnp.nanmin(least, 0), jnp.nanmax(most, 0))
-
-
-def _can_follow(node: Node) -> bool:
-    if node.name == "gather":
-        return not all(value.moving for value in node.inputs)
-    if node.name in _PICKING:
-        return not any(value.moving for value in node.inputs[1:])
-    return node.name in _POINTWISE | _REDUCING | _JOINING
-
-
-def _follow(node: Node, *inputs: Any) -> Any:
-    spans, shape = [x for x in inputs if isinstance(x, _Span)], node.outputs[0].aval.shape
-    if node.name in _POINTWISE:
-        return _merged(spans, shape)
-    if node.name in _REDUCING:
-        axes = node.params["axes"]
-        return _Span(jnp.nanmin(spans[0].least, axes), jnp.nanmax(spans[0].most, axes))
-    if node.name == "gather" and node.inputs[1].moving:  # a look-up in a fixed table
-        offsets = node.params["dimension_numbers"].offset_dims
-        rows = [i for i in range(len(shape)) if i not in offsets]
-        ends = jnp.nanmin(spans[0].least, -1), jnp.nanmax(spans[0].most, -1)
-        return _Span(*(lax.broadcast_in_dim(end, shape, rows) for end in ends))
-
-    def moved(end: str) -> Any:
-        def operand(x: Any) -> Any:
-            if isinstance(x, _Span):
-                return getattr(x, end)
-            return jnp.full(jnp.shape(x), jnp.nan, real()) if node.name in _JOINING else x
-
-        return node.apply(*map(operand, inputs))
-
-    least, most = moved("least"), moved("most")
-    return list(map(_Span, least, most)) if isinstance(least, list) else _Span(least, most)
+def _degree(node: Node, inputs: list[int]) -> int:
+    """3 stands for anything higher, and for what is no polynomial."""
+    if is_linear(node):
+        return max(inputs)
+    if node.name in PRODUCTS:
+        return min(sum(inputs), 3)
+    squares = node.name == "square" or (node.name == "integer_pow" and node.params["y"] == 2)
+    return min(2 * inputs[0], 3) if squares else 3

@@ -1,7 +1,7 @@
 """The Gibbs sampler (Geman and Geman 1984), from a joint log-density alone, as BUGS has it."""
 
-import functools
 import warnings
+import weakref
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -10,22 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.analysis.audit import audit
+from jaxsample.analysis.conjugacy import plain_numbers
+from jaxsample.analysis.terms import terms_of
 from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains, settled
-from jaxsample.core.arguments import WHOLE_LINE, Domain, as_arrays, contains, domain_for
-from jaxsample.core.floats import is_float, limits, real
+from jaxsample.core.arguments import WHOLE_LINE, as_arrays, domain_for
+from jaxsample.core.floats import is_float, limits
+from jaxsample.core.maps import is_simplex
 from jaxsample.core.record import is_concrete
-from jaxsample.core.status import Status, any_missing, first_failure
-from jaxsample.moves.driver import Kernel, State, Tally
-from jaxsample.moves.sites import Site, sweep
-from jaxsample.moves.stuck import stands_still
-from jaxsample.tracing.staging import LogDensity, spec, stage, stage_scalar
+from jaxsample.moves import sweep
+from jaxsample.moves.audit import agrees
+from jaxsample.moves.planning import Wishes, plan
+from jaxsample.moves.sweep import Sweep
+from jaxsample.moves.tuned import BatchWalk, BlockWalk
+from jaxsample.moves.updates import Model, Site
+from jaxsample.tracing.staging import LogDensity, Program, spec, stage, stage_scalar
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.proposal import stream_spec, with_key
 
 Update = Callable[[Array, dict[Any, Array]], Any]
 
 _MOST_CHOICES = 2**20
+_SHORTEST_TUNING = 200  # sweeps; with less warm-up, ARMS takes the place of every walk
 
 
 def gibbs(
@@ -34,8 +39,8 @@ def gibbs(
     init: Any,
     num_draws: int,
     *,
-    domains: Mapping[Any, Domain] | None = None,
-    updates: Mapping[Any, Update] | None = None,
+    domains: Mapping[Any, Any] | None = None,
+    updates: Mapping[Any, Update | str] | None = None,
     independent: Collection[Any] = (),
     num_chains: int | None = None,
     num_warmup: int | None = None,
@@ -43,12 +48,12 @@ def gibbs(
     progress: bool = False,
     throw: bool = True,
 ) -> tuple[dict[Any, Array], ChainInfo]:
-    """Run chains that draw each scalar in turn from its full conditional.
+    """Run chains that update each site in turn, given the rest. The updates are read off the jaxpr.
 
-    A continuous scalar is drawn by adaptive rejection with a Metropolis correction: exactly if its
-    conditional is log-concave, and by a valid step if not. An integer with a finite domain is
-    enumerated. A sweep takes arrays before scalars, and unbounded sites before bounded ones, so
-    effects that start at zero have moved before their scale is drawn.
+    Entries that are independent given the rest are updated in one batch. A normal, gamma, beta or
+    Dirichlet conditional is drawn exactly, and a finite integer is enumerated. Any other gets a walk
+    that is tuned in warm-up, together with the sites that it shares a term with. The means and
+    scales of a hierarchy also move together with their effects. `info.updates` says which was which.
 
     A site is an integer if its start has an integer or boolean dtype. A Python int counts as one
     only if both ends of its domain are ints too, so write `1.0` for a continuous site on `(0, 10)`.
@@ -60,11 +65,13 @@ def gibbs(
             `info.state` of an earlier run.
         num_draws: How many each chain keeps.
         domains: `(lower, upper)` by site, the whole line by default. An integer may take its ends.
-        updates: By site, `update(key, state)`: your own exact draw from its conditional.
-        independent: Array sites whose entries are independent given the other sites, and so are
-            updated in one batch. That is checked: entries that are coupled take turns, slowly.
+            "simplex" is for positive entries that sum to 1 along the last axis.
+        updates: By site, `update(key, state)`: your own exact draw from its conditional. Or "arms",
+            for adaptive rejection with a Metropolis correction, which can jump between modes.
+        independent: Sites whose entries you expect to be independent. If that is not seen, it warns.
         num_chains: As for `js.metropolis`, as are the rest.
-        num_warmup: Sweeps before the first that is kept; by default 1,000.
+        num_warmup: Sweeps before the first that is kept; by default 1,000. With fewer than 200
+            nothing is tuned, and "arms", which is far slower, takes the place of each walk.
         thin: Sweeps for each draw that is kept.
         progress: Whether to show a bar.
         throw: Whether a failure raises, where it can.
@@ -82,14 +89,25 @@ def gibbs(
     1.0 1.00
     """
     start = Start.of(init, num_chains)
-    kernel, point = gibbs_kernel(logdensity, init, start.point, domains, updates, independent)
     length = length_of(num_draws, num_warmup, thin, progress)
-    return run_chains("js.gibbs", key, kernel, start.as_type(point), length, throw)
+    tunes = length.skip >= _SHORTEST_TUNING
+    kernel, point = gibbs_kernel(
+        logdensity, init, start.point, domains, updates, independent, tunes
+    )
+    walks = tunes and any(isinstance(update, BatchWalk | BlockWalk) for update in kernel.steps)
+    warm_up = sweep.warm_up if walks else None
+    return run_chains("js.gibbs", key, kernel, start.as_type(point), length, throw, warm_up)
 
 
 def gibbs_kernel(
-    logdensity: LogDensity, init: Any, point: Any, domains: Any, updates: Any, independent: Any
-) -> tuple[Kernel, Any]:
+    logdensity: LogDensity,
+    init: Any,
+    point: Any,
+    domains: Any,
+    updates: Any,
+    independent: Any,
+    tunes: bool = False,
+) -> tuple[Sweep, Any]:
     """The kernel for a user's arguments, and the shape of its positions."""
     if not isinstance(point, dict) or not all(hasattr(x, "shape") for x in point.values()):
         raise TypeError(f"init must be a dict of sites, each a number or an array; got {init!r}")
@@ -99,6 +117,12 @@ def gibbs_kernel(
     for argument, names in named.items():
         if unknown := [name for name in names if name not in point]:
             raise ValueError(f"{argument} names {unknown}, but the sites of init are {list(point)}")
+    arms = frozenset(name for name, how in updates.items() if isinstance(how, str))
+    if any(updates[name] != "arms" or is_simplex(domains.get(name)) for name in arms):
+        raise ValueError(
+            'each of updates must be a function; or "arms", unless it is for a simplex'
+        )
+    updates = {name: how for name, how in updates.items() if name not in arms}
 
     def is_integer(name: Any) -> bool:
         if is_float(point[name]):
@@ -117,19 +141,43 @@ def gibbs_kernel(
     )
     own, joint = given(point), stage_scalar(logdensity, point)
     sites = {name: _site(name, x, domains.get(name), own.get(name)) for name, x in point.items()}
-    readings = audit(joint, {n: site.domain for n, site in sites.items()}, frozenset(independent))
-    if unseen := {name for name in independent if not all(readings[name])}:
+    by_terms, steps = _planned(
+        Model(joint, sites), point, Wishes(plain_numbers(joint), arms, tunes)
+    )
+    if unseen := [
+        n for n in independent if not (by_terms and terms_of(joint.program, (n,)).separates)
+    ]:
         warnings.warn(
-            f"jaxsample cannot see that the entries of {unseen} are independent, so they take "
-            "turns. Write their terms entry by entry, or by indexing, and then sum them.",
+            f"jaxsample cannot see that the entries of {unseen} are independent, so they are not "
+            "updated in one batch. Write their terms entry by entry, or by indexing, and sum them.",
             stacklevel=3,
         )
-    for name, reading in readings.items():
-        sites[name] = sites[name].replace(by_terms=reading.terms, batched=all(reading))
-    return _Gibbs(joint, sites), point
+    return Sweep(joint, sites, steps, by_terms), point
+
+
+_plans: "weakref.WeakKeyDictionary[Program, dict[Any, Any]]" = weakref.WeakKeyDictionary()
+
+
+def _planned(model: Model, like: Any, wishes: Wishes) -> tuple[bool, Any]:
+    """Whether the jaxpr can be read, and the updates. If not, each evaluates the whole joint."""
+    known, key = (
+        _plans.setdefault(model.joint.program, {}),
+        (jax.tree.structure(model.sites), wishes),
+    )
+    if key not in known:
+        try:
+            updates = plan(model, like, wishes)
+            readable = agrees(model, like, updates)
+        except Exception:  # JAX can run the joint, so the general path can
+            readable = False
+        updates = updates if readable else plan(model.replace(by_terms=False), like, wishes)
+        known[key] = readable, sweep.frozen(updates)
+    return known[key]
 
 
 def _has_whole_ends(domain: Any) -> bool:
+    if is_simplex(domain):
+        return False
     ends = jax.tree.leaves(domain, is_leaf=lambda end: end is None)
     return all(
         end is not None and jnp.issubdtype(jnp.result_type(end), jnp.integer) for end in ends
@@ -142,8 +190,13 @@ def _own_draw(update: Update, state: Any, stream: Stream) -> Array:
 
 
 def _site(name: Any, x: Any, domain: Any, given: Any) -> Site:
-    integer, choices = not is_float(x), 0
+    integer, choices, simplex = not is_float(x), 0, is_simplex(domain)
+    if simplex and (integer or not x.ndim or x.shape[-1] < 2):
+        raise ValueError(
+            f"the simplex site {name!r} must start at two or more floats that sum to 1"
+        )
     try:
+        domain = (0.0, 1 + limits().eps) if simplex else domain  # an entry may round to 1
         domain = domain if domain is not None else (0, 1) if x.dtype == bool else WHOLE_LINE
         domain = domain_for(x if given else spec(x.shape), domain)
     except (TypeError, ValueError) as error:
@@ -162,38 +215,15 @@ def _site(name: Any, x: Any, domain: Any, given: Any) -> Site:
             raise ValueError(f"the domain of the {x.dtype} site {name!r} must lie within +-{most}")
         choices = int(span) + 1
     assert domain is not None
-    bounded = not is_concrete(domain) or bool(np.any(np.isfinite(domain)))
-    return Site(domain, given, choices, bounded)
-
-
-class _Gibbs(Kernel):
-    sites: dict[Any, Site]
-
-    def score(self, position: Any) -> Array:
-        inside = [contains(site.domain, position[name]) for name, site in self.sites.items()]
-        return jnp.where(functools.reduce(jnp.logical_and, inside), self.target(position), -jnp.inf)
-
-    def stuck(self, late: Any) -> Any:
-        return {n: stands_still(x) for n, x in late.items() if not self.sites[n].given}
-
-    def no_tally(self) -> Tally:
-        zero = jnp.zeros((), real())
-        return Tally(dict.fromkeys(self.sites, zero), zero, jnp.zeros((), int))
-
-    def noise(self, stream: Stream, shape: tuple[int, ...], like: Any) -> Stream:
-        return Stream(*stream.words(0, shape))
-
-    def move(self, state: State, noise: Stream) -> tuple[State, Tally]:
-        position, accepted, num_nan, improper = sweep(
-            noise, self.target, self.sites, state.position
-        )
-        # A user's draw may round onto an end of its domain.
-        given = [(site.domain, position[name]) for name, site in self.sites.items() if site.given]
-        strayed = [~contains(domain, x, closed=True) for domain, x in given]
-        status = first_failure(
-            (any_missing(position), Status.NAN_DENSITY),
-            (improper, Status.NOT_INTEGRABLE),
-            (jnp.any(jnp.array(strayed, bool)), Status.BAD_PARAMETER),
-        )
-        # No step reads the cached log-density, so it is not kept up.
-        return State(position, state.logdensity), Tally(accepted, num_nan, status)
+    lower, upper = (
+        np.asarray(end, float) for end in (domain if is_concrete(domain) else WHOLE_LINE)
+    )
+    bounded = not is_concrete(domain) or bool(np.any(np.isfinite([lower, upper])))
+    uniform = is_concrete(domain) and not (
+        np.any(lower != lower.min(initial=np.inf)) or np.any(upper != upper.max(initial=-np.inf))
+    )
+    least, most = (
+        float(lower.min(initial=np.inf)),
+        1.0 if simplex else float(upper.max(initial=-np.inf)),
+    )
+    return Site(domain, given, least, most, bounded, uniform, choices, simplex)

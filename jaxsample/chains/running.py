@@ -72,6 +72,24 @@ class ChainInfo(ChainReport):
     improper: Array | None = dataclasses.field(kw_only=True, default=None, repr=False)
     stuck: Array | None = dataclasses.field(kw_only=True, default=None)
     overflowed: Array | None = dataclasses.field(kw_only=True, default=None, repr=False)
+    labels: tuple[tuple[Any, str], ...] = static(kw_only=True, default=(), repr=False)
+
+    @property
+    def updates(self) -> dict[Any, str]:
+        """For `gibbs`: by site, the name of the update that it got."""
+        return dict(self.labels)
+
+    def __repr__(self) -> str:
+        if not self.labels:
+            return super().__repr__()
+        shown = (f"{k}={text}" for k, text in self._shown().items() if k != "acceptance_rate")
+        rows = [("site", "update", "acceptance")]
+        rows += [
+            (str(name), label, brief(self.acceptance_rate[name])[:5]) for name, label in self.labels
+        ]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return "\n".join([f"{type(self).__name__}({', '.join(shown)})", *lines])
 
 
 class Start(Record):
@@ -238,6 +256,7 @@ def run_compiled(
     _, states, draws, tally = drive(kernel, states, stream.fork(2), length, ~jnp.any(statuses))
 
     statuses = statuses if tally.status is None else first_failure(statuses, tally.status)
+    statuses = first_failure(statuses, kernel.last_status(take(states.position, 0)))
     status, where = jax.tree.map(lambda x: x[jnp.argmax(statuses)], (statuses, states.position))
     steps = jnp.asarray(length.draws * length.thin, real())
     rates = jax.tree.map(lambda x: x / steps, tally.accepted)
@@ -260,6 +279,7 @@ def run_compiled(
         improper=improper,
         stuck=stuck,
         overflowed=overflowed,
+        labels=kernel.labels(),
         status=status,
         point=only_if(status != 0, where),
     )

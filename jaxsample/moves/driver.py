@@ -70,6 +70,14 @@ class Kernel(Record):
         """Whether the target is seen to have infinite mass, where the kernel can go."""
         return jnp.bool(False)
 
+    def last_status(self, position: Any) -> Array:
+        """Any failure that shows where a chain has ended."""
+        return jnp.zeros((), int)
+
+    def labels(self) -> tuple[tuple[Any, str], ...]:
+        """For a kernel that has sites, the name of each one's update."""
+        return ()
+
     def stuck(self, late: Any) -> Any:
         """For each part of a position that should move, whether some chain's did not."""
         return jax.tree.map(stands_still, late)

@@ -1,4 +1,4 @@
-"""Options under which XLA compiles a small program for CPU sooner, and it runs no slower."""
+"""Options under which XLA compiles a program for CPU sooner."""
 
 import functools
 from typing import Any
@@ -7,16 +7,26 @@ import jax
 import numpy as np
 
 # JAX 0.10 makes each kernel through MLIR, which takes twice as long as its older way.
-_WANTED = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_OLDER_KERNELS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 @functools.cache
-def quick_options() -> dict[str, Any]:
-    """None, unless this XLA is seen to take them."""
-    if not _WANTED or jax.default_backend() != "cpu":
-        return {}
+def quick_options() -> dict[str, Any] | None:
+    """For light work, which then runs no slower. A costly density would."""
+    return _if_taken(_OLDER_KERNELS)
+
+
+@functools.cache
+def options_for_one_run() -> dict[str, Any] | None:
+    """For a program that is run once."""
+    return _if_taken(_OLDER_KERNELS | {"xla_backend_optimization_level": 0})
+
+
+def _if_taken(options: dict[str, Any]) -> dict[str, Any] | None:
+    if not options or jax.default_backend() != "cpu":
+        return None
     try:
-        jax.jit(lambda x: x, compiler_options=_WANTED).lower(np.float32(0)).compile()
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
     except Exception:  # an option that a release has dropped costs only the time that it saved
-        return {}
-    return _WANTED
+        return None
+    return options

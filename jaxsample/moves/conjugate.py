@@ -1,0 +1,185 @@
+"""Exact draws from a conditional that is a normal, a gamma, a beta or a Dirichlet.
+
+An entry that cannot take its draw, because that is outside its domain or because the gamma's two
+trials both failed, stays where it is. The chance of that does not depend on where it is, so the
+conditional is still invariant.
+"""
+
+from collections import OrderedDict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxsample.analysis.conjugacy import LOG, LOG_COMPLEMENT, OUTSIDE, Facts, coefficient, forms_of
+from jaxsample.analysis.terms import Conditional, Sites
+from jaxsample.core.floats import real
+from jaxsample.core.record import size_of, static
+from jaxsample.envelope.shells.radial import product
+from jaxsample.moves.updates import Model, Noise, Site, Step, Update
+from jaxsample.random import truncated_normal
+from jaxsample.trials.transforms import log1p_after
+
+_TRIALS = 2  # of a gamma: together they fail less than once in 400
+
+
+class Conjugate(Update):
+    """For a site whose entries are independent, and whose terms all have a form."""
+
+    facts: Facts = static()
+    statistics: tuple[float | str, ...] = static()
+    truncated: bool = static()  # by its domain or by a mask, so that draws may often be of no use
+
+    family = ""
+
+    @property
+    def label(self) -> str:
+        return ("truncated " if self.truncated else "") + self.family
+
+    def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
+        """From each statistic's coefficient: a draw, NaN if there is none; and if it is proper."""
+        raise NotImplementedError
+
+    def move(
+        self, model: Model, state: Sites, noise: Noise, tuning: Any, gain: Array | None
+    ) -> Step:
+        (name,) = self.names
+        old, site, conditional = (
+            state[name],
+            model.sites[name],
+            Conditional(model.joint, state, name),
+        )
+        forms = forms_of(conditional, self.facts)
+        natural = {
+            s: coefficient(conditional, forms, s).reshape(old.shape)
+            for s in self.statistics
+            if s != OUTSIDE
+        }
+        new, proper = self.draw(natural, site, noise)
+        usable = site.has_room_for(new)
+        if any(OUTSIDE in (form or {}) for form in forms):
+            masks = forms_of(conditional, self.facts, jnp.where(usable, new, old))
+            usable &= coefficient(conditional, masks, OUTSIDE).reshape(old.shape) == 0
+        if site.simplex:
+            usable = jnp.all(usable, -1, keepdims=True)
+        improper = False if self.truncated else ~jnp.all(proper)
+        return Step(
+            {name: jnp.where(usable, new, old)}, jnp.mean(usable, dtype=real()), 0.0, improper
+        )
+
+
+class Normal(Conjugate):
+    """The statistics x and x**2."""
+
+    family = "normal"
+
+    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
+        return like[self.names[0]].size, 0
+
+    def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
+        precision = -2 * natural[2.0]
+        mean, sd = natural[1.0] / precision, lax.rsqrt(precision)
+        if not site.bounded:
+            return mean + sd * noise.normal(*mean.shape), ~(precision <= 0)
+        lower, upper = ((end - mean) / sd for end in site.domain)
+        return mean + sd * truncated_normal(noise.stream().key(), lower, upper), True
+
+
+class Gamma(Conjugate):
+    """The statistics x**p and log x: a gamma in x**p, as for a precision, a variance or an sd."""
+
+    family = "gamma"
+
+    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
+        return _for_gammas(like[self.names[0]].size)
+
+    def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
+        power: Any = self.statistics[0]
+        shape, rate = (natural[LOG] + 1) / power, -natural[power]
+        log_draw = _log_gamma(shape, noise) - jnp.log(rate)
+        # A rate of exactly zero is that of effects that have not yet left their start.
+        return jnp.exp(log_draw / power), ~((shape <= 0) | (rate < 0))
+
+
+class Beta(Conjugate):
+    """The statistics log x and log(1 - x)."""
+
+    family = "beta"
+
+    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
+        return _for_gammas(2 * like[self.names[0]].size)
+
+    def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
+        shapes = jnp.stack([natural[LOG], natural[LOG_COMPLEMENT]]) + 1
+        first, second = _log_gamma(shapes, noise)
+        return jax.nn.sigmoid(first - second), ~(shapes <= 0)
+
+
+class Dirichlet(Conjugate):
+    """The statistic log x, on a simplex."""
+
+    family = "dirichlet"
+
+    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
+        return _for_gammas(like[self.names[0]].size, self._trials(like[self.names[0]]))
+
+    def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
+        shapes = natural[LOG] + 1
+        return jax.nn.softmax(_log_gamma(shapes, noise, self._trials(shapes))), ~(shapes <= 0)
+
+    @staticmethod
+    def _trials(x: Any) -> int:
+        """A row is of use only if all its gammas are, and each trial divides their failures by 20."""
+        return _TRIALS + x.shape[-1].bit_length() // 4
+
+
+def _for_gammas(count: int, trials: int = _TRIALS) -> tuple[int, int]:
+    return trials * count, (trials + 1) * count
+
+
+def _log_gamma(shape: Array, noise: Noise, trials: int = _TRIALS) -> Array:
+    """By Marsaglia and Tsang (2000), with a fixed number of trials; NaN if they all fail."""
+    d = jnp.where(shape < 1, shape + 2 / 3, shape - 1 / 3)
+    cube_root = jnp.full_like(d, jnp.nan)
+    for _ in range(trials):
+        y = noise.normal(*d.shape) * lax.rsqrt(9 * d)
+        cube_root = jnp.where(
+            noise.log_uniform(*d.shape) < 3 * d * log1p_after(y, 3), 1 + y, cube_root
+        )
+    boost = jnp.where(shape < 1, noise.log_uniform(*d.shape) / shape, 0)
+    return jnp.where(shape > 0, jnp.log(d * cube_root**3) + boost, jnp.nan)
+
+
+class JointNormal(Update):
+    """For sites on the whole line whose terms are quadratic in all their entries together."""
+
+    @property
+    def label(self) -> str:
+        return "joint normal"
+
+    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
+        return size_of([like[name] for name in self.names]), 1
+
+    def move(
+        self, model: Model, state: Sites, noise: Noise, tuning: Any, gain: Array | None
+    ) -> Step:
+        old, unravel = ravel_pytree(OrderedDict((name, state[name]) for name in self.names))
+        conditional = model.given(state, *self.names)
+        slope, change_of_slope = jax.linearize(
+            jax.grad(lambda x: conditional.total(dict(unravel(x)))), old
+        )
+        precision = -jax.vmap(change_of_slope)(jnp.eye(old.size, dtype=old.dtype))
+        factor, solve = jnp.linalg.cholesky(precision), jax.scipy.linalg.solve_triangular
+        whitened = solve(factor, slope, lower=True) + noise.normal(old.size)
+        new = old + solve(factor, whitened, lower=True, trans=1)
+
+        # For a nearly singular precision the factor is rounded, so this is only a proposal.
+        back = solve(factor, slope + change_of_slope(new - old), lower=True) + product(
+            factor.T, new - old
+        )
+        forth = whitened - solve(factor, slope, lower=True)
+        log_ratio = conditional.total(dict(unravel(new))) + jnp.sum(forth**2 - back**2) / 2
+        accept = noise.log_uniform() < log_ratio
+        return Step(dict(unravel(jnp.where(accept, new, old))), accept.astype(real()))

@@ -1,0 +1,278 @@
+"""Metropolis steps of fixed cost, for any conditional. They are tuned in warm-up, and then frozen.
+
+A walk is in free coordinates: the logarithm or the logit of a bounded site. Its shape adapts by the
+rule of Vihola (2012), which stretches the last step's direction if that step was too easy.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxsample.analysis.conjugacy import Facts, coefficient, forms_of
+from jaxsample.analysis.terms import Conditional, Sites
+from jaxsample.core.floats import limits, real
+from jaxsample.core.record import static
+from jaxsample.moves.adaptation import best_rate
+from jaxsample.moves.updates import Model, Noise, Site, Step, Update
+from jaxsample.trials.retry import choose, in_any_lane
+
+LARGEST_BLOCK = 24
+"""More entries than this that are coupled take turns: their covariance would not be learnt."""
+
+_FIRST_STEP = 0.5
+_LONGEST_STEP = 1e15  # keeps a step finite on a target with no bounds
+_LEARNING_STEPS = 4  # in a sweep of warm-up, for each entry of a block
+_MOST_STEPS = 4  # in a later sweep
+_WORTH_ITS_COST = 0.4  # a joint move must add this much to how far the other updates move a site
+_MEMORY = 0.01  # of the means by which that is judged
+_FAR_IN_LOGS, _LEVEL, _NEGLIGIBLE = 80.0, 1e-3, 30.0
+
+
+class BatchWalk(Update):
+    """A step for each of a site's independent entries, each with its own scale and its own test."""
+
+    @property
+    def label(self) -> str:
+        return "walk"
+
+    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
+        return (like[self.names[0]].size,) * 2
+
+    def first_tuning(self, model: Model, state: Sites) -> Array:
+        return jnp.full_like(state[self.names[0]], _FIRST_STEP)
+
+    def move(
+        self, model: Model, state: Sites, noise: Noise, tuning: Any, gain: Array | None
+    ) -> Step:
+        (name,) = self.names
+        old, site = state[name], model.sites[name]
+        log_density, here = self._in_free_coordinates(model, state), site.freed(old)
+        new, log_ratio = log_density(here + tuning * noise.normal(*old.shape))
+        log_ratio -= site.placed(here)[1]
+        accept = (noise.log_uniform(*old.shape) < log_ratio) & (log_ratio < jnp.inf)
+        if gain is not None:
+            tuning = jnp.minimum(tuning * jnp.exp(gain * _surplus(log_ratio, 1)), _LONGEST_STEP)
+        accepted, num_nan = (
+            jnp.mean(accept, dtype=real()),
+            jnp.sum(jnp.isnan(log_ratio), dtype=real()),
+        )
+        return Step({name: jnp.where(accept, new, old)}, accepted, num_nan, False, tuning)
+
+    def _in_free_coordinates(self, model: Model, state: Sites) -> Callable[[Array], Any]:
+        (name,) = self.names
+        site, conditional = model.sites[name], model.given(state, name)
+
+        def at(y: Array) -> tuple[Array, Array]:
+            x, log_slope = site.placed(y)
+            change = conditional.by_entry(x).reshape(x.shape) + log_slope
+            return x, jnp.where(site.has_room_for(x), change, -jnp.inf)
+
+        return at
+
+    def improper(self, model: Model, state: Sites) -> Array:
+        at, site = self._in_free_coordinates(model, state), model.sites[self.names[0]]
+        here = site.freed(state[self.names[0]])
+        return _keeps_its_mass(lambda y: at(y)[1], here, _is_mapped(site, here))
+
+
+def _surplus(log_ratio: Array, size: int) -> Array:
+    """Of the chance of acceptance, over the best rate."""
+    return jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))) - best_rate(size)
+
+
+def _is_mapped(site: Site, y: Array) -> Array:
+    ends = jnp.isfinite(site.domain[0]) | jnp.isfinite(site.domain[1])
+    return jnp.ones(y.shape, bool) if site.simplex else jnp.broadcast_to(ends, y.shape)
+
+
+def _keeps_its_mass(at: Callable[[Array], Array], here: Array, mapped: Array) -> Array:
+    """Whether some entry has as much mass in each order of magnitude, out to the floats' end."""
+    logs = jnp.array([-1, -0.5, 0.5, 1], real()).reshape(-1, *[1] * here.ndim)
+    distance = jnp.abs(logs) * jnp.log(limits().max) / 2
+    y = jnp.where(mapped[None], logs * _FAR_IN_LOGS, jnp.sign(logs) * jnp.exp(distance))
+    values = jax.vmap(at)(jnp.concatenate([y, here[None]]))
+    far = values[:-1] + jnp.where(mapped[None], 0, distance)
+    outer, inner = far[::3], far[1:3]
+    return jnp.any(
+        (outer > inner - _LEVEL) & (outer > values[-1:] - _NEGLIGIBLE) & (outer < jnp.inf)
+    )
+
+
+class _Learnt(NamedTuple):
+    factor: Array  # of a step; for entries that take turns, their scales
+    last: Array  # where the block was after its last move
+    own_jumps: Array  # the mean squared jump of each entry, by this update
+    other_jumps: Array  # and by the others
+
+
+class _Walker(NamedTuple):
+    y: Array
+    sites: Sites
+    value: Array
+    learnt: _Learnt
+
+
+class BlockWalk(Update):
+    """Steps of several sites' entries together, or in turn if they are many.
+
+    With `effects`, that site is carried along: it keeps its place relative to the mean and the sd
+    that its normal terms give it. So a mean shifts its effects and a scale stretches them, which is
+    the non-centred step of Yu and Meng (2011). Any such map is valid, given its Jacobian.
+    """
+
+    effects: Any = static(default=None)
+    facts: Facts | None = static(default=None)  # of the effects
+    in_turn: bool = static(default=False)
+
+    @property
+    def label(self) -> str:
+        if self.facts:
+            return f"moves with {self.effects}"
+        return "walk, in turn" if self.in_turn else "joint walk"
+
+    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
+        sites = ((model.sites[name], like[name]) for name in self.names)
+        size = sum(x.size - (x.size // x.shape[-1] if site.simplex else 0) for site, x in sites)
+        steps = self._steps(size, warming)
+        return steps * (1 if self.in_turn else size), steps
+
+    def _steps(self, size: int, warming: bool) -> int:
+        if self.in_turn:
+            return size
+        return _LEARNING_STEPS * size if warming else min((size + 1) // 2, _MOST_STEPS)
+
+    def _freed(self, model: Model, state: Sites) -> tuple[Array, Any]:
+        return ravel_pytree(OrderedDict((n, model.sites[n].freed(state[n])) for n in self.names))
+
+    def first_tuning(self, model: Model, state: Sites) -> _Learnt:
+        y, _ = self._freed(model, state)
+        scales = jnp.full_like(y, _FIRST_STEP / (1 if self.in_turn else y.size**0.5))
+        return _Learnt(scales if self.in_turn else jnp.diag(scales), y, 0 * y, 0 * y)
+
+    def move(
+        self, model: Model, state: Sites, noise: Noise, tuning: Any, gain: Array | None
+    ) -> Step:
+        size = len(tuning.last)
+        steps = self._steps(size, gain is not None)
+        draws = noise.normal(steps, 1 if self.in_turn else size), noise.log_uniform(steps)
+
+        def walk() -> Step:
+            return self._walk(model, state, draws, tuning, gain)
+
+        if gain is not None or not self.facts:
+            return walk()
+        helps = jnp.any(
+            self._steps(size, False) * tuning.own_jumps > _WORTH_ITS_COST * tuning.other_jumps
+        )
+        unmoved = {name: state[name] for name in (*self.names, self.effects)}
+        stay = Step(unmoved, *[jnp.zeros((), real())] * 2, False, tuning)
+        return lax.cond(in_any_lane(helps), walk, lambda: stay)
+
+    def _walk(self, model: Model, state: Sites, draws: Any, tuning: _Learnt, gain: Any) -> Step:
+        (here, _), at = self._freed(model, state), self._in_free_coordinates(model, state)
+
+        def one(now: _Walker, step: tuple[Array, Array, Array]) -> tuple[_Walker, Array]:
+            (z, log_u, i), factor = step, now.learnt.factor
+            turn = jnp.arange(here.size) == i
+            jump = jnp.where(turn, factor * z, 0) if self.in_turn else jnp.sum(factor * z[None], 1)
+            sites, value = at(now.y + jump)
+            log_ratio, learnt = value - now.value, now.learnt
+            accept = (log_u < log_ratio) & (value < jnp.inf)
+            if gain is not None:
+                learnt = self._adapted(learnt, z, jump, turn, log_ratio, gain)
+            moved = choose(accept, (now.y + jump, sites, value), (now.y, now.sites, now.value))
+            return _Walker(*moved, learnt), jnp.stack([accept, jnp.isnan(value)]).astype(real())
+
+        if gain is not None:
+            jumps = tuning.other_jumps + _MEMORY * ((here - tuning.last) ** 2 - tuning.other_jumps)
+            tuning = tuning._replace(other_jumps=jumps)
+        moving = (*self.names, self.effects) if self.facts else self.names
+        start = _Walker(
+            here, {n: state[n] for n in moving}, self._placed(model, state, here)[1], tuning
+        )
+        steps = len(draws[1])
+        end, seen = lax.scan(one, start, (*draws, jnp.arange(steps)), unroll=steps <= 2)
+        learnt = tuning if gain is None else end.learnt._replace(last=end.y)
+        return Step(end.sites, jnp.mean(seen[:, 0]), jnp.sum(seen[:, 1]), False, learnt)
+
+    def _adapted(
+        self, learnt: _Learnt, z: Array, jump: Array, turn: Array, log_ratio: Array, gain: Array
+    ) -> _Learnt:
+        surplus = _surplus(log_ratio, len(z))
+        if self.in_turn:
+            factor = learnt.factor * jnp.where(turn, jnp.exp(gain * surplus), 1)
+        else:
+            stretch = jnp.expm1(gain * surplus / 2) / jnp.sum(z**2)
+            factor = learnt.factor + stretch * jnp.outer(jump, z)
+        factor = jnp.where(jnp.max(jnp.abs(factor)) < _LONGEST_STEP, factor, learnt.factor)
+        jumps = (surplus + best_rate(len(z))) * jump**2
+        return learnt._replace(
+            factor=factor, own_jumps=learnt.own_jumps + _MEMORY * (jumps - learnt.own_jumps)
+        )
+
+    def _placed(self, model: Model, state: Sites, y: Array) -> tuple[Sites, Array]:
+        """The sites at free coordinates; and the log-Jacobian, `-inf` if a site has no room there."""
+        sites, log_jacobian = {}, jnp.zeros((), real())
+        for name, part in self._freed(model, state)[1](y).items():
+            site = model.sites[name]
+            sites[name], log_slopes = site.placed(part)
+            log_jacobian += jnp.sum(log_slopes)
+            if site.bounded:
+                log_jacobian += jnp.where(jnp.all(site.has_room_for(sites[name])), 0, -jnp.inf)
+        return sites, log_jacobian
+
+    def _in_free_coordinates(self, model: Model, state: Sites) -> Callable[[Array], Any]:
+        conditional = model.given(state, *self.names, *([self.effects] if self.facts else []))
+        if self.facts:
+            mean, sd = self._normal_part(model, state)
+            standard = (state[self.effects] - mean) / sd
+
+        def at(y: Array) -> tuple[Sites, Array]:
+            sites, log_jacobian = self._placed(model, state, y)
+            if self.facts:
+                new_mean, new_sd = self._normal_part(model, state | sites)
+                sites[self.effects] = new_mean + new_sd * standard
+                log_jacobian += jnp.sum(jnp.log(new_sd / sd))
+            return sites, jnp.where(
+                log_jacobian == -jnp.inf, -jnp.inf, conditional.total(sites) + log_jacobian
+            )
+
+        return at
+
+    def _normal_part(self, model: Model, state: Sites) -> tuple[Array, Array]:
+        """The mean and the sd of the effects under those of their terms that hold their squares."""
+        assert self.facts is not None
+        conditional, shape = (
+            Conditional(model.joint, state, self.effects),
+            state[self.effects].shape,
+        )
+        forms = normal_forms(forms_of(conditional, self.facts))
+        linear, square = (coefficient(conditional, forms, p).reshape(shape) for p in (1.0, 2.0))
+        return jnp.where(square < 0, linear / (-2 * square), 0), jnp.where(
+            square < 0, lax.rsqrt(-2 * square), 1
+        )
+
+    def improper(self, model: Model, state: Sites) -> Any:
+        if self.facts or self.in_turn:
+            return False
+        (here, _), at = self._freed(model, state), self._in_free_coordinates(model, state)
+        mapped = [_is_mapped(model.sites[n], model.sites[n].freed(state[n])) for n in self.names]
+
+        def each_alone(y: Array) -> Array:
+            return jax.vmap(lambda y: at(y)[1])(
+                jnp.where(jnp.eye(y.size, dtype=bool), y[None], here[None])
+            )
+
+        return _keeps_its_mass(each_alone, here, ravel_pytree(mapped)[0])
+
+
+def normal_forms(forms: list[Any]) -> list[Any]:
+    """Those that hold a square and nothing above it, and `None` for the rest."""
+    return [
+        form if form and 2.0 in form and set(form) <= {0.0, 1.0, 2.0} else None for form in forms
+    ]
