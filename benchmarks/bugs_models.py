@@ -80,7 +80,9 @@ def seeds(r, n, x1, x2):
       a0 ~ dnorm(0, 1e-6); a1 ~ dnorm(0, 1e-6); a2 ~ dnorm(0, 1e-6); a12 ~ dnorm(0, 1e-6)
       sd ~ dunif(0, 10)"""
     init, data = {"b": np.zeros(len(n)), "sd": 1.0}, {"r": r, "n": n, "x1": x1, "x2": x2}
-    return Model(logdensity, init | coefficients, {"sd": (0, 10)}, [*coefficients, "sd"], jags, data)
+    return Model(
+        logdensity, init | coefficients, {"sd": (0, 10)}, [*coefficients, "sd"], jags, data
+    )
 
 
 def blocker_data(rng, trials=22):
@@ -117,7 +119,8 @@ def dyes(y):
         levels = normal(y, s["mu"][:, None], s["within"]) + normal(s["mu"], s["m"], s["between"])
         return levels + normal(s["m"], 0, 1e-10) + vague(s["within"]) + vague(s["between"])
 
-    jags = """for (i in 1:6) { mu[i] ~ dnorm(m, between); for (j in 1:5) { y[i,j] ~ dnorm(mu[i], within) } }
+    jags = """for (i in 1:6) { mu[i] ~ dnorm(m, between)
+        for (j in 1:5) { y[i,j] ~ dnorm(mu[i], within) } }
       m ~ dnorm(0, 1e-10); within ~ dgamma(1e-3, 1e-3); between ~ dgamma(1e-3, 1e-3)"""
     init = {"mu": np.full(6, 1500.0), "m": 1500.0, "within": 1.0, "between": 1.0}
     domains = dict.fromkeys(["within", "between"], POSITIVE)

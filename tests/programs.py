@@ -232,9 +232,9 @@ def check_conditional(seed):
             slack = 1e-9 * (1 + abs(before) + abs(expected))
             assert not np.isfinite(expected) or abs(change - expected) <= slack, (change, expected)
 
-        agrees(conditional.total(new) - conditional.total(old), new)
-        if conditional.can_follow() and not (found := conditional.owners())[1]:
-            changes = conditional.by_entry(new, found[0]) - conditional.by_entry(old, found[0])
+        agrees(conditional.total({"x": new}), new)
+        if conditional.terms.separates:
+            changes = conditional.by_entry(new)
             for i in rng.permutation(old.size)[:3]:
                 agrees(changes[i], jnp.where(np.arange(old.size).reshape(old.shape) == i, new, old))
     return bool(np.isfinite(before))

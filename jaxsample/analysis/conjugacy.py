@@ -1,12 +1,9 @@
 """Follow a site through its terms as a sum of coefficient times statistic (Hoffman et al. 2018).
 
-A statistic is a power of the site, its logarithm, or that of one minus it. A term that leaves that
-form, by an `abs` or a `where` or anything else, has no form, and the site is then not conjugate.
-A coefficient is a NumPy array if it is known while tracing, and otherwise a JAX array.
+A term that leaves that form, by an `abs` or a `where` or anything else, has no form, and the site
+is then not conjugate.
 """
 
-import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsample.analysis.forms import (
+    LOG,
+    OUTSIDE,
+    Form,
+    absolute,
+    added,
+    is_known,
+    is_zero,
+    logarithm,
+    multiplied,
+    pruned,
+    raised,
+    scaled,
+    sign_of,
+)
 from jaxsample.analysis.linearity import is_linear
 from jaxsample.analysis.rearranging import ONE_ARRAY, SEVERAL_ARRAYS, rearranged
 from jaxsample.analysis.terms import Conditional, weighted
@@ -21,16 +33,14 @@ from jaxsample.core.floats import is_float
 from jaxsample.tracing.graph import Node, Value
 from jaxsample.tracing.staging import Staged
 
-LOG, LOG_COMPLEMENT = "log x", "log(1 - x)"
-OUTSIDE = "outside"  # its coefficient is not zero where a mask makes the term -inf
-Form = dict[float | str, Any]
-
 _PLAIN = (0, 0.5, 1, 2)  # only such numbers are read, so that changing any other compiles nothing
 _TINY, _ALMOST_ONE = 1e-30, 1 - 3e-7  # a clip that is no tighter only keeps a logarithm finite
 _ADDITIVE = {"add", "add_any", "sub", "select_n", "pad", *SEVERAL_ARRAYS}
+_ADDITIVE |= {"scatter", "scatter-add", "dynamic_update_slice"}
 _ON_KNOWN = {"neg": np.negative, "add": np.add, "sub": np.subtract, "mul": np.multiply}
 _ON_KNOWN |= {"div": np.divide, "and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
 _COMPARISONS = {"lt": np.less, "le": np.less, "gt": np.greater, "ge": np.greater}
+_COMPARISONS |= {"eq": np.equal, "ne": np.not_equal}
 
 
 class Facts(NamedTuple):
@@ -92,12 +102,15 @@ class _Reader:
             for v, x in zip(node.inputs, inputs, strict=True)
         ]
         out = node.apply(*(x.value for x in followed))
-        if not is_float(node.outputs[0].aval):
-            forms, truth = [None] * len(node.outputs), self._truth(node, followed)
-        else:
-            forms, truth = self._forms(node, followed), None
         values = out if isinstance(out, list) else [out]
-        return [_Followed(v, _pruned(form), truth) for v, form in zip(values, forms, strict=True)]
+        if all(map(_is_steady, followed)) and any(x.truth is None for x in followed):
+            return [_Followed(x, {0.0: x}) for x in values]
+        if node.outputs[0].aval.dtype == bool:
+            return [self._condition(node, followed, x) for x in values]
+        forms = (
+            self._forms(node, followed) if is_float(node.outputs[0].aval) else [None] * len(values)
+        )
+        return [_Followed(x, pruned(form)) for x, form in zip(values, forms, strict=True)]
 
     def _fixed(self, value: Value, x: Any) -> _Followed:
         known = self._known(value)
@@ -126,75 +139,57 @@ class _Reader:
                 value.aval.dtype
             )
 
+    def _condition(self, node: Node, inputs: list[_Followed], value: Array) -> _Followed:
+        truth, forms = self._truth(node, inputs), [x.form for x in inputs]
+        if truth is not None:
+            return _Followed(jnp.full_like(value, truth), None, truth)
+        if node.name not in ("eq", "ne") or any(f is None or OUTSIDE in f for f in forms):
+            return _Followed(value)
+        steady = jnp.broadcast_to(is_zero(_gap(*forms)) == (node.name == "eq"), value.shape)
+        return _Followed(steady, {0.0: steady})
+
     def _truth(self, node: Node, inputs: list[_Followed]) -> Any:
         truths, forms = [x.truth for x in inputs], [x.form for x in inputs]
         if node.name in {"and", "or", "not", "reduce_and", "reduce_or", *ONE_ARRAY}:
-            decided = node.inputs[0].aval.dtype == bool and all(t is not None for t in truths)
+            decided = all(truth is not None for truth in truths)
             return _ON_KNOWN.get(node.name, np.asarray)(*truths) if decided else None
-        if any(form is None or set(form) - {0.0, 1.0} for form in forms):
+        if any(form is None or OUTSIDE in form for form in forms):
             return None
         if node.name == "is_finite" or node.inputs[0] is node.inputs[-1]:
             return np.bool_(node.name != "ne") if node.name in ("is_finite", "eq", "ne") else None
-        gap = _sum(forms[0], _scaled(forms[-1], np.float32(-1)))  # type: ignore[arg-type]
-        offset, slope = gap.get(0.0, np.zeros(())), gap.get(1.0)
-        if not (_is_known(offset) and _is_known(slope) and np.all(slope != 0)):
-            return None
-        if node.name in ("eq", "ne"):  # a continuous site is never at one point
-            return np.bool_(node.name == "ne")
-        with np.errstate(all="ignore"):
-            ends = np.array([offset + slope * end for end in (self.facts.lower, self.facts.upper)])
-        ends = np.where(np.isinf(offset), offset, ends)
-        sign = 1 if np.all(ends >= 0) else -1 if np.all(ends <= 0) else None
+        sign = sign_of(_gap(forms[0], forms[-1]), self.facts.lower, self.facts.upper)
         return _COMPARISONS[node.name](sign, 0) if sign and node.name in _COMPARISONS else None
 
     def _forms(self, node: Node, inputs: list[_Followed]) -> list[Form | None]:
-        if node.name == "select_n" and node.inputs[0].moving:
-            return [_selected(*inputs)]
+        if node.name == "select_n":
+            return [_selected(node, inputs)]
         forms: Any = [x.form for x in inputs]
         if any(form is None for form in forms):
             return [None] * len(node.outputs)
-        if node.name in ("mul", "square") or node.params.get("y") == 2:
-            return [_product(forms[0], forms[-1])]
+        if node.name in ("mul", "square"):
+            return [multiplied(forms[0], forms[-1])]
         if node.name == "div":
-            return [_product(forms[0], self._power(forms[1], -1))]
+            return [multiplied(forms[0], raised(forms[1], -1, self.facts.lower))]
         if is_linear(node):
             return _linear(node, inputs)
+        if node.name == "dot_general":
+            return [multiplied(*forms, lambda *pair: _applied(node, list(pair), [True] * 2)[0])]  # type: ignore[call-arg]
+        return [self._of_function(node, inputs, forms)] * len(node.outputs)
+
+    def _of_function(self, node: Node, inputs: list[_Followed], forms: list[Form]) -> Form | None:
+        lower, upper, _ = self.facts
         exponent = {"sqrt": 0.5, "rsqrt": -0.5, "integer_pow": node.params.get("y")}.get(node.name)
         if node.name == "pow" and inputs[1].truth is not None:
             exponent = float(inputs[1].truth)
         if exponent is not None:
-            return [
-                _product(forms[0], forms[0]) if exponent == 2 else self._power(forms[0], exponent)
-            ]
+            return raised(forms[0], exponent, lower)
+        if node.name == "abs":
+            return absolute(forms[0], lower)
         if node.name in ("log", "log1p", "xlogy", "xlog1py"):
-            inside = _sum(forms[-1], {0.0: np.float32(node.name in ("log1p", "xlog1py"))})
-            log = self._log(_pruned(inside))
-            return [log if len(forms) == 1 else _product(forms[0], log)]
-        return [self._unguarded(node, inputs)] * len(node.outputs)
-
-    def _power(self, form: Form, exponent: float) -> Form | None:
-        if len(form) != 1 or isinstance(power := next(iter(form)), str):
-            return None
-        if power and exponent % 1 and self.facts.lower < 0:
-            return None
-        with np.errstate(all="ignore"):
-            raised = form[power] ** (exponent if exponent % 1 else int(exponent))
-        return {power * exponent + 0.0: raised}
-
-    def _log(self, form: Form | None) -> Form | None:
-        if not form or any(isinstance(statistic, str) for statistic in form):
-            return None
-        if len(form) == 1:
-            ((power, factor),) = form.items()
-            positive = not power or self.facts.lower >= 0
-            return {0.0: jnp.log(factor), LOG: np.float32(power)} if positive else None
-        if set(form) != {0.0, 1.0} or not all(map(_is_known, form.values())):
-            return None
-        plain, complement = form[0.0] == 0, (form[0.0] == -form[1.0]) & (form[0.0] > 0)
-        if not np.all(plain | complement) or self.facts.lower < 0 or self.facts.upper > 1:
-            return None
-        logs = {LOG: plain.astype(np.float32), LOG_COMPLEMENT: complement.astype(np.float32)}
-        return {0.0: jnp.log(np.abs(form[1.0])), **logs}
+            inside = added(forms[-1], {0.0: np.float32(node.name in ("log1p", "xlog1py"))})
+            log = logarithm(pruned(inside), lower, upper)
+            return log if len(forms) == 1 else multiplied(forms[0], log)
+        return self._unguarded(node, inputs)
 
     def _unguarded(self, node: Node, inputs: list[_Followed]) -> Form | None:
         """A probability, or its logarithm, that is clipped only at the limits of the floats."""
@@ -206,56 +201,39 @@ class _Reader:
         statistics = set(x.form) - {0.0} if LOG in x.form else set(x.form)
         if limit.truth < -1:
             return x.form if node.name == "max" and statistics == {LOG} else None
-        unit = statistics == {1.0} and _is_known(x.form[1.0]) and np.all(x.form[1.0] == 1)
+        unit = statistics == {1.0} and is_known(x.form[1.0]) and np.all(x.form[1.0] == 1)
         return x.form if unit and (node.name == "min") == (limit.truth > 0.5) else None
 
 
-def _is_known(x: Any) -> bool:
-    return isinstance(x, np.ndarray | np.generic)
+def _is_steady(x: _Followed) -> bool:
+    """Whether it is the same at almost every value of the site."""
+    return x.truth is not None or (x.form is not None and set(x.form) <= {0.0})
 
 
-def _pruned(form: Form | None) -> Form | None:
-    return form and {k: c for k, c in form.items() if not _is_known(c) or np.any(c != 0)}
+def _gap(a: Any, b: Any) -> Form:
+    return pruned(added(a, scaled(b, np.float32(-1)))) or {}
 
 
-def _sum(a: Form, b: Form) -> Form:
-    return {k: a[k] + b[k] if k in a and k in b else (a | b)[k] for k in a | b}
-
-
-def _scaled(form: Form, factor: Any) -> Form:
-    return {statistic: c * factor for statistic, c in form.items()}
-
-
-def _product(a: Form | None, b: Form | None) -> Form | None:
-    if a is None or b is None:
-        return None
-    parts = []
-    for (p, c), (q, d) in ((first, second) for first in a.items() for second in b.items()):
-        if p != 0 and q != 0 and (isinstance(p, str) or isinstance(q, str)):
-            return None
-        parts.append({q if p == 0 else p if q == 0 else operator.add(p, q): c * d})
-    return functools.reduce(_sum, parts, {})
-
-
-def _selected(condition: _Followed, *cases: _Followed) -> Form | None:
-    """By a condition on the site: one that is decided, or one that only masks out a region."""
+def _selected(node: Node, inputs: list[_Followed]) -> Form | None:
+    """By a condition that is decided, or steady, or only masks out a region."""
+    condition, *cases = inputs
+    if condition.form is not None and all(x.form is not None for x in cases):
+        return _linear(node, inputs)[0]
     if condition.truth is not None:
         return cases[int(condition.truth)].form
     masks = [x.truth is not None and not x.truth > -np.inf for x in cases]
     if len(cases) != 2 or sum(masks) != 1 or (kept := cases[masks[0]].form) is None:
         return None
-    return _sum(kept, {OUTSIDE: (condition.value ^ masks[0]).astype(jnp.float32)})
+    return added(kept, {OUTSIDE: (condition.value ^ masks[0]).astype(jnp.float32)})
 
 
 def _linear(node: Node, inputs: list[_Followed]) -> list[Form | None]:
     """A linear operation acts on the coefficients of each statistic in turn."""
     forms: Any = [x.form for x in inputs]
     if node.name in ("add", "add_any", "sub", "neg"):
-        last = _scaled(forms[-1], np.float32(-1)) if node.name in ("sub", "neg") else forms[-1]
-        return [_sum(forms[0], last) if len(forms) > 1 else last]
-    summed = [v.moving or (node.name in _ADDITIVE and is_float(v.aval)) for v in node.inputs]
-    if "scatter" in node.name or node.name == "dynamic_update_slice":
-        return [None]
+        last = scaled(forms[-1], np.float32(-1)) if node.name in ("sub", "neg") else forms[-1]
+        return [added(forms[0], last) if len(forms) > 1 else last]
+    summed = [is_float(v.aval) and (v.moving or node.name in _ADDITIVE) for v in node.inputs]
     results: Any = [{} for _ in node.outputs]
     for statistic in {k: None for form, s in zip(forms, summed, strict=True) if s for k in form}:
         parts = [
@@ -271,8 +249,10 @@ def _applied(node: Node, parts: list[Any], summed: list[bool]) -> list[Any]:
     picks = node.name in ONE_ARRAY | {"convert_element_type", "gather", "dynamic_slice"}
     if picks and not np.ndim(parts[0]):
         return [parts[0]] * len(node.outputs)
-    if node.name in ONE_ARRAY | SEVERAL_ARRAYS and all(map(_is_known, parts)):
+    if node.name in ONE_ARRAY | SEVERAL_ARRAYS and all(map(is_known, parts)):
         return rearranged(node, parts)
+    if node.name == "reduce_sum" and is_known(parts[0]):
+        return [np.broadcast_to(parts[0], node.inputs[0].aval.shape).sum(node.params["axes"])]
     full = [
         jnp.broadcast_to(jnp.asarray(x, v.aval.dtype), v.aval.shape) if s else x
         for x, v, s in zip(parts, node.inputs, summed, strict=True)

@@ -1,6 +1,6 @@
 """Which entry of a site each number in a jaxpr depends on. It holds whatever the data are.
 
-If each number of each term has at most one owner, the entries are independent given the other sites.
+If each number of each term has at most one owner, the entries are independent given the rest.
 A look-up such as `x[group]` gets owners of its own, which are traced back to entries at run time.
 """
 
@@ -26,7 +26,7 @@ class _LookUp(NamedTuple):
 
 
 class Ownership:
-    """For one site of a graph. Owners past the site's size are the results of `look_ups` in turn."""
+    """For one site of a graph. Owners past its size are the results of `look_ups` in turn."""
 
     def __init__(self, graph: Graph, site: Value) -> None:
         self.size = site.aval.size
@@ -102,6 +102,8 @@ class Ownership:
             return [_joined(np.stack([_in_product(node, i, inputs[i]) for i in moving]), (0,))]
         if node.name in ("gather", "dynamic_slice") and moving == [0]:
             return [self._looked_up(node, inputs[0])]
+        if node.name in ("scatter", "scatter-add", "dynamic_update_slice") and moving == [0]:
+            return [inputs[0]]
         if node.name == "gather" and moving == [1]:  # the site says where to look in a fixed table
             offsets = node.params["dimension_numbers"].offset_dims
             return [np.expand_dims(_joined(inputs[1], (-1,)), offsets)]

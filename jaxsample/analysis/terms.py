@@ -5,11 +5,12 @@ their time and their rounding.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsample.analysis.linearity import PRODUCTS, is_linear
@@ -23,14 +24,17 @@ Sites = dict[Any, Array]
 
 
 class Terms:
-    """What can be said of the terms that hold some sites, with no values to hand."""
+    """What can be said of the terms that hold some sites, with no values to hand.
 
-    def __init__(self, program: Program, names: tuple[Any, ...]) -> None:
+    If `unmasked`, a `where` that gives `-inf` outside a support is taken to be inside it.
+    """
+
+    def __init__(self, program: Program, names: tuple[Any, ...], unmasked: bool) -> None:
         every, count = sorted(program.arguments[0]), len(program.jaxpr.jaxpr.invars)
         moving = [False] * (count - len(every)) + [name in names for name in every]
-        self.whole = flatten(program.jaxpr, moving, _has_own_derivative)
+        self.whole = flatten(program.jaxpr, moving, _has_own_derivative, _as_sum_of_products)
         self.sites = dict(zip(every, self.whole.inputs[-len(every) :], strict=True))
-        self.names, self.values = names, _last_nonlinear(self.whole.outputs[0])
+        self.names, self.values = names, _last_nonlinear(self.whole.outputs[0], unmasked)
         self.graph = self.whole.between([], self.values)
 
     @functools.cached_property
@@ -67,15 +71,16 @@ class Terms:
 
 
 @functools.lru_cache(1024)
-def terms_of(program: Program, names: tuple[Any, ...]) -> Terms:
-    return Terms(program, names)
+def terms_of(program: Program, names: tuple[Any, ...], unmasked: bool) -> Terms:
+    return Terms(program, names, unmasked)
 
 
 class Conditional:
     """The log-density of some sites, less its value in `state`."""
 
-    def __init__(self, joint: Staged, state: Sites, *names: Any) -> None:
-        self.joint, self.state, self.terms = joint, state, terms_of(joint.program, names)
+    def __init__(self, joint: Staged, state: Sites, *names: Any, unmasked: bool = False) -> None:
+        self.joint, self.state = joint, state
+        self.terms = terms_of(joint.program, names, unmasked)
 
     def run(self, graph: Graph, changed: Sites, rule: Callable[..., Any] = Node.apply) -> list[Any]:
         """Part of the jaxpr, with some sites changed."""
@@ -97,10 +102,15 @@ class Conditional:
     def total(self, changed: Sites) -> Array:
         return sum(map(jnp.sum, self._changes(changed)), jnp.zeros((), real()))
 
-    def by_entry(self, x: Array) -> Array:
-        """For one site whose terms separate: what each entry's own move to `x` does, flat."""
-        changes = self._changes({self.terms.names[0]: x})
-        return self.sum_by_entry(list(zip(self.terms.values, changes, strict=True)))
+    def by_entry(self, x: Array, only: Collection[int] | None = None) -> Array:
+        """For one site whose terms separate: what each entry's own move to `x` does, flat.
+
+        `only` gives the places of the terms that count, if not all do.
+        """
+        parts = enumerate(
+            zip(self.terms.values, self._changes({self.terms.names[0]: x}), strict=True)
+        )
+        return self.sum_by_entry([part for i, part in parts if only is None or i in only])
 
     def sum_by_entry(self, parts: list[tuple[Value, Array]]) -> Array:
         return self.terms.ownership.sum_by_entry(parts, self._entries)
@@ -137,7 +147,22 @@ def _has_own_derivative(eqn: Any) -> bool:
     return eqn.primitive.name == "custom_jvp_call" and not library_name(body_of(eqn))
 
 
-def _last_nonlinear(total: Value) -> list[Value]:
+def _as_sum_of_products(eqn: Any) -> Any:
+    """An inner product, such as `r @ r`, is a sum of many terms."""
+    if eqn.primitive.name != "dot_general":
+        return None
+    (summed, summed_too), (batch, batch_too) = eqn.params["dimension_numbers"]
+    a, b = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars)
+    aligned = summed == summed_too and batch == batch_too and list(batch) == sorted(batch)
+    whole = a == b and len(summed) + len(batch) == a.ndim and a.dtype == eqn.outvars[0].aval.dtype
+    return (
+        jax.make_jaxpr(lambda a, b: jnp.sum(a * b, summed, a.dtype))(a, b)
+        if aligned and whole
+        else None
+    )
+
+
+def _last_nonlinear(total: Value, unmasked: bool) -> list[Value]:
     """The values that `total` is a linear function of."""
     terms, seen, pending = [], set(), [total]
     while pending:
@@ -145,9 +170,21 @@ def _last_nonlinear(total: Value) -> list[Value]:
             seen.add(value)
             if value.source and is_linear(value.source):
                 pending += value.source.inputs
+            elif value.source and unmasked and _is_a_mask(value.source):
+                pending += value.source.inputs[1:]
             else:
                 terms.append(value)
     return terms
+
+
+def _is_a_mask(node: Node) -> bool:
+    def is_minus_infinity(value: Value) -> bool:
+        while value.source and value.source.name in ("broadcast_in_dim", "convert_element_type"):
+            value = value.source.inputs[0]
+        return isinstance(value.constant, np.ndarray) and bool(np.all(value.constant == -np.inf))
+
+    cases = node.inputs[1:]
+    return node.name == "select_n" and len(cases) == 2 and any(map(is_minus_infinity, cases))
 
 
 def _degree(node: Node, inputs: list[int]) -> int:

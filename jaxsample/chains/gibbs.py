@@ -51,9 +51,9 @@ def gibbs(
     """Run chains that update each site in turn, given the rest. The updates are read off the jaxpr.
 
     Entries that are independent given the rest are updated in one batch. A normal, gamma, beta or
-    Dirichlet conditional is drawn exactly, and a finite integer is enumerated. Any other gets a walk
-    that is tuned in warm-up, together with the sites that it shares a term with. The means and
-    scales of a hierarchy also move together with their effects. `info.updates` says which was which.
+    Dirichlet conditional is drawn exactly, and a finite integer is enumerated. Any other gets a
+    walk that is tuned in warm-up, together with the sites that it shares a term with. The means and
+    scales of a hierarchy also move together with their effects. `info.updates` names each update.
 
     A site is an integer if its start has an integer or boolean dtype. A Python int counts as one
     only if both ends of its domain are ints too, so write `1.0` for a continuous site on `(0, 10)`.
@@ -68,7 +68,7 @@ def gibbs(
             "simplex" is for positive entries that sum to 1 along the last axis.
         updates: By site, `update(key, state)`: your own exact draw from its conditional. Or "arms",
             for adaptive rejection with a Metropolis correction, which can jump between modes.
-        independent: Sites whose entries you expect to be independent. If that is not seen, it warns.
+        independent: Sites whose entries you expect to be independent. It warns if they seem not.
         num_chains: As for `js.metropolis`, as are the rest.
         num_warmup: Sweeps before the first that is kept; by default 1,000. With fewer than 200
             nothing is tuned, and "arms", which is far slower, takes the place of each walk.
@@ -145,7 +145,7 @@ def gibbs_kernel(
         Model(joint, sites), point, Wishes(plain_numbers(joint), arms, tunes)
     )
     if unseen := [
-        n for n in independent if not (by_terms and terms_of(joint.program, (n,)).separates)
+        n for n in independent if not (by_terms and terms_of(joint.program, (n,), False).separates)
     ]:
         warnings.warn(
             f"jaxsample cannot see that the entries of {unseen} are independent, so they are not "

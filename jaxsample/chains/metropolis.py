@@ -4,14 +4,17 @@ Propose y from q(. | x), and move there with probability f(y) q(x | y) / (f(x) q
 that is more. The draws are correlated, and follow f once the chain has forgotten its start.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.chains.running import ChainInfo, Start, as_floats, length_of, run_chains, settled
-from jaxsample.core.arguments import Domain, contains, domain_for
+from jaxsample.core.arguments import contains, domain_for
+from jaxsample.core.maps import is_simplex
 from jaxsample.core.record import size_of
+from jaxsample.core.simplexes import Simplexes
 from jaxsample.moves import adaptation
 from jaxsample.moves.driver import Kernel, State, Tally, accept_or_stay
 from jaxsample.moves.walk import Walk, WalkKernel
@@ -31,7 +34,7 @@ def metropolis(
     thin: int = 1,
     scale: Any = None,
     proposal: Any = None,
-    domain: Domain | None = None,
+    domain: Any = None,
     progress: bool = False,
     throw: bool = True,
 ) -> tuple[Any, ChainInfo]:
@@ -54,7 +57,8 @@ def metropolis(
         scale: Fixes the walk's standard deviation: a number, or one for each coordinate.
         proposal: In place of the walk, `proposal(x)` is the distribution of the next point; or
             `info.proposal` of an earlier run.
-        domain: `(lower, upper)`; proposals outside it are rejected.
+        domain: `(lower, upper)`; proposals outside it are rejected. For a dict, these may be given
+            by name, as `js.gibbs` has them; a "simplex" is walked in its log-ratios.
         progress: Whether to show a bar, through a host callback. It needs tqdm.
         throw: Whether a failure raises, where it can. Otherwise the draws are NaN.
 
@@ -70,14 +74,23 @@ def metropolis(
     >>> print(draws.shape, draws.mean((0, 1)).round())
     (4, 5000, 2) [ 1. 50.]
     """
-    start = Start.of(init, num_chains)
-    kernel, point = metropolis_kernel(logdensity, start.point, scale, proposal, domain)
+    position = init.position if isinstance(init, State) else init
+    simplexes = Simplexes.of(domain, position)
+    if simplexes.names and not isinstance(proposal, Walk | None):
+        raise ValueError("your own proposal keeps to a simplex itself, so leave that out of domain")
+    position, domain = simplexes.freed(position), simplexes.domain(domain)
+    start = Start.of(State(position) if isinstance(init, State) else position, num_chains)
+    target = simplexes.logdensity(logdensity)
+    kernel, point = metropolis_kernel(target, start.point, scale, proposal, domain)
     adapts = scale is None and proposal is None
     if adapts and num_warmup is None:
         num_warmup = adaptation.default_warmup(size_of(point))
     length = length_of(num_draws, num_warmup, thin, progress)
     warm_up = adaptation.warm_up if adapts and length.skip else None
-    return run_chains("js.metropolis", key, kernel, start.as_type(point), length, throw, warm_up)
+    start = start.as_type(point)
+    draws, info = run_chains("js.metropolis", key, kernel, start, length, throw, warm_up)
+    last = info.state._replace(position=simplexes.placed(info.state.position))
+    return simplexes.placed(draws), info.replace(state=last)
 
 
 def metropolis_kernel(
@@ -111,11 +124,22 @@ def metropolis_kernel(
 def restricted(logdensity: LogDensity, point: Any, domain: Any) -> Staged:
     """The staged log-density, with `-inf` outside the domain."""
     target = stage_scalar(logdensity, point)
-    return target if domain is None else stage(_within, (target, domain_for(point, domain)), point)
+    if domain is None:
+        return target
+    if not isinstance(domain, Mapping):
+        return stage(_within, (target, domain_for(point, domain)), point)
+    if not isinstance(point, dict) or set(domain) - set(point):
+        raise ValueError(f"domain names {list(domain)}, so a point must be a dict with those keys")
+    if any(map(is_simplex, domain.values())):
+        raise ValueError("of the chains, only js.metropolis and js.gibbs take a simplex")
+    return stage(_within, (target, {k: domain_for(point[k], d) for k, d in domain.items()}), point)
 
 
-def _within(subject: tuple[Staged, Domain], x: Any) -> Array:
-    return jnp.where(contains(subject[1], x), subject[0](x), -jnp.inf)
+def _within(subject: tuple[Staged, Any], x: Any) -> Array:
+    target, domain = subject
+    parts = [(d, x[k]) for k, d in domain.items()] if isinstance(domain, dict) else [(domain, x)]
+    inside = jnp.all(jnp.array([contains(*part) for part in parts], bool))
+    return jnp.where(inside, target(x), -jnp.inf)
 
 
 def _next(proposal: Any, x: Any, stream: Stream) -> Any:

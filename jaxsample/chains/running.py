@@ -53,7 +53,7 @@ class ChainInfo(ChainReport):
     """What a chain did after its warm-up.
 
     Attributes:
-        acceptance_rate: The share of moves accepted; for `gibbs`, by site.
+        acceptance_rate: The share of moves accepted; for `gibbs`, by site, of its best update.
         chain_acceptance: The same for each chain.
         num_nan: How many proposals were rejected for a NaN log-density. A float.
         state: The last state, which `init` takes, to go on from there.

@@ -9,6 +9,9 @@ from jaxsample.core.arguments import Domain
 SIMPLEX = "simplex"
 """As a site's domain: its entries are positive, and sum to 1 along the last axis."""
 
+OFF_THE_SIMPLEX = 1e-4
+"""How far from 1 such a sum may be: well above its rounding, and well below a mistake."""
+
 
 def is_simplex(domain: object) -> bool:
     return isinstance(domain, str) and domain == SIMPLEX

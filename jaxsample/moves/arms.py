@@ -114,8 +114,9 @@ def _find_mode(evaluate: _Tangents, domain: Domain) -> tuple[Array, Array]:
     def narrow(bracket: Bracket) -> Bracket:
         new, _ = evaluate(bracket.next_point())
         narrowed = bracket.narrowed(new._replace(slope=jnp.nan_to_num(new.slope)))
-        finished = narrowed._replace(low=bracket.low, high=bracket.high)
-        return choose(bracket.is_open(_PROBES), narrowed, finished)
+        ends = (narrowed.low, narrowed.high), (bracket.low, bracket.high)
+        low, high = choose(bracket.is_open(_PROBES), *ends)
+        return narrowed._replace(low=low, high=high)
 
     bracket = retry(lambda b: jnp.any(b.is_open(_PROBES)), narrow, Bracket.of(domain))
     return bracket.best().x, bracket.scale()

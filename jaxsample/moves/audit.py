@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.analysis.conjugacy import LOG, LOG_COMPLEMENT, OUTSIDE, coefficient, forms_of
-from jaxsample.analysis.terms import Conditional, Sites, terms_of
+from jaxsample.analysis.forms import LOG, OUTSIDE
+from jaxsample.analysis.terms import Conditional, Sites
 from jaxsample.core.floats import is_float, limits, quietly
 from jaxsample.core.record import is_concrete
 from jaxsample.moves.conjugate import Conjugate
@@ -18,7 +18,6 @@ from jaxsample.xla.options import options_for_one_run
 
 _STATES = 3
 _ROUNDINGS = 1000  # of the joint's value, by which two ways of summing it may differ
-_LOGARITHMS = {LOG: jnp.log, LOG_COMPLEMENT: lambda x: jnp.log1p(-x)}
 
 
 def agrees(model: Model, like: Sites, updates: tuple[Update, ...]) -> bool:
@@ -37,7 +36,9 @@ def agrees(model: Model, like: Sites, updates: tuple[Update, ...]) -> bool:
             jnp.where(jnp.isfinite(value - before), jnp.abs(value - before - change), 0)
             / (jnp.abs(before) + jnp.abs(jnp.nan_to_num(value)) + 10)
             for value, (name, x) in zip(after, moved.items(), strict=True)
-            for change in _changes(Conditional(joint, old, name), new[name], x, exact.get(name))
+            for change in _changes(
+                model.replace(joint=joint), old, name, new[name], x, exact.get(name)
+            )
         ]
         return jnp.all(jnp.nan_to_num(jnp.array(errors)) <= _ROUNDINGS * limits().eps)
 
@@ -62,20 +63,24 @@ def _partly(old: Array, new: Array, site: Site) -> Array:
 
 
 def _changes(
-    conditional: Conditional, new: Array, moved: Array, exact: Conjugate | None
+    model: Model, state: Sites, name: Any, new: Array, moved: Array, exact: Conjugate | None
 ) -> list[Array]:
-    """Each reading's figure for the move to `moved`. By entry, it must not matter what else moves."""
-    (name,) = conditional.terms.names
-    old = conditional.state[name]
-    if not terms_of(conditional.joint.program, (name,)).separates:
-        return [conditional.total({name: moved})]
-    changes = [jnp.sum(conditional.by_entry(new), where=(moved != old).ravel())]
+    """Each reading's figure for the move to `moved`. By entry, what else moves must not matter."""
+    old, conditional = state[name], Conditional(model.joint, state, name)
+    if conditional.terms.separates:
+        changes = [jnp.sum(conditional.by_entry(new), where=(moved != old).ravel())]
+    else:
+        changes = [conditional.total({name: moved})]
     if exact:
-        forms, parts = forms_of(conditional, exact.facts), []
-        for s in set(exact.statistics) - {OUTSIDE}:
-            statistic = _LOGARITHMS[s] if isinstance(s, str) else lambda x, s=s: x**s
-            parts.append(
-                coefficient(conditional, forms, s) * (statistic(moved) - statistic(old)).ravel()
-            )
-        changes.append(jnp.sum(jnp.stack(parts)))
+        change = jnp.sum(conditional.by_entry(moved, exact.others)) if exact.others else 0
+        for statistic, factor in exact.coefficients(exact.conditional(model, state)).items():
+            if statistic != OUTSIDE:
+                change += jnp.sum(factor * (_value(statistic, moved) - _value(statistic, old)))
+        changes.append(jnp.asarray(change))
     return changes
+
+
+def _value(statistic: float | str, x: Array) -> Array:
+    if isinstance(statistic, str):
+        return jnp.log(x) if statistic == LOG else jnp.log1p(-x)
+    return x**statistic

@@ -2,7 +2,8 @@
 
 An entry that cannot take its draw, because that is outside its domain or because the gamma's two
 trials both failed, stays where it is. The chance of that does not depend on where it is, so the
-conditional is still invariant.
+conditional is still invariant. If some terms are not of the family, as a half-Cauchy prior on a
+scale is not, the draw is a proposal, and those terms alone decide on it.
 """
 
 from collections import OrderedDict
@@ -13,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsample.analysis.conjugacy import LOG, LOG_COMPLEMENT, OUTSIDE, Facts, coefficient, forms_of
+from jaxsample.analysis.conjugacy import Facts, coefficient, forms_of
+from jaxsample.analysis.forms import LOG, LOG_COMPLEMENT, OUTSIDE
 from jaxsample.analysis.terms import Conditional, Sites
 from jaxsample.core.floats import real
 from jaxsample.core.record import size_of, static
@@ -26,48 +28,65 @@ _TRIALS = 2  # of a gamma: together they fail less than once in 400
 
 
 class Conjugate(Update):
-    """For a site whose entries are independent, and whose terms all have a form."""
+    """For a site whose entries are independent, and whose terms have a form."""
 
     facts: Facts = static()
     statistics: tuple[float | str, ...] = static()
     truncated: bool = static()  # by its domain or by a mask, so that draws may often be of no use
+    others: tuple[int, ...] = static(default=())  # the places of the terms of no such form
 
     family = ""
 
     @property
     def label(self) -> str:
-        return ("truncated " if self.truncated else "") + self.family
+        if self.others:
+            return f"{self.family} proposal"
+        return f"truncated {self.family}" if self.truncated else self.family
+
+    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
+        normals, log_uniforms = self.needs_for(x := like[self.names[0]])
+        return normals, log_uniforms + x.size * bool(self.others)
+
+    def needs_for(self, x: Any) -> tuple[int, int]:
+        """For a draw shaped as `x`."""
+        raise NotImplementedError
 
     def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
         """From each statistic's coefficient: a draw, NaN if there is none; and if it is proper."""
         raise NotImplementedError
 
+    def conditional(self, model: Model, state: Sites) -> Conditional:
+        """A simplex's mask couples its entries, so it is left out, and tested afterwards."""
+        (name,) = self.names
+        return Conditional(model.joint, state, name, unmasked=model.sites[name].simplex)
+
+    def coefficients(self, conditional: Conditional, x: Array | None = None) -> dict[Any, Array]:
+        """Of each statistic, shaped as the site. Only that of `OUTSIDE` depends on `x`."""
+        found = enumerate(forms_of(conditional, self.facts, x))
+        forms = [None if i in self.others else form for i, form in found]
+        shape = conditional.state[self.names[0]].shape
+        return {s: coefficient(conditional, forms, s).reshape(shape) for s in self.statistics}
+
     def move(
         self, model: Model, state: Sites, noise: Noise, tuning: Any, gain: Array | None
     ) -> Step:
-        (name,) = self.names
-        old, site, conditional = (
-            state[name],
-            model.sites[name],
-            Conditional(model.joint, state, name),
-        )
-        forms = forms_of(conditional, self.facts)
-        natural = {
-            s: coefficient(conditional, forms, s).reshape(old.shape)
-            for s in self.statistics
-            if s != OUTSIDE
-        }
-        new, proper = self.draw(natural, site, noise)
-        usable = site.has_room_for(new)
-        if any(OUTSIDE in (form or {}) for form in forms):
-            masks = forms_of(conditional, self.facts, jnp.where(usable, new, old))
-            usable &= coefficient(conditional, masks, OUTSIDE).reshape(old.shape) == 0
+        (name,), conditional = self.names, self.conditional(model, state)
+        old, site = state[name], model.sites[name]
+        new, proper = self.draw(self.coefficients(conditional), site, noise)
+        accept = site.has_room_for(new)
         if site.simplex:
-            usable = jnp.all(usable, -1, keepdims=True)
-        improper = False if self.truncated else ~jnp.all(proper)
-        return Step(
-            {name: jnp.where(usable, new, old)}, jnp.mean(usable, dtype=real()), 0.0, improper
-        )
+            accept = jnp.all(accept, -1, keepdims=True)
+        new = jnp.where(accept, new, old)
+        if site.simplex:
+            accept &= model.given(state, name).total({name: new}) > -jnp.inf
+        if OUTSIDE in self.statistics:
+            accept &= self.coefficients(conditional, new)[OUTSIDE] == 0
+        if self.others:
+            log_ratio = conditional.by_entry(new, self.others).reshape(old.shape)
+            accept &= (noise.log_uniform(*old.shape) < log_ratio) & (log_ratio < jnp.inf)
+        improper = False if self.truncated or self.others else ~jnp.all(proper)
+        rate = jnp.mean(accept, dtype=real())
+        return Step({name: jnp.where(accept, new, old)}, rate, 0.0, improper)
 
 
 class Normal(Conjugate):
@@ -75,8 +94,8 @@ class Normal(Conjugate):
 
     family = "normal"
 
-    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
-        return like[self.names[0]].size, 0
+    def needs_for(self, x: Any) -> tuple[int, int]:
+        return x.size, 0
 
     def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
         precision = -2 * natural[2.0]
@@ -92,8 +111,8 @@ class Gamma(Conjugate):
 
     family = "gamma"
 
-    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
-        return _for_gammas(like[self.names[0]].size)
+    def needs_for(self, x: Any) -> tuple[int, int]:
+        return _for_gammas(x.size)
 
     def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
         power: Any = self.statistics[0]
@@ -108,8 +127,8 @@ class Beta(Conjugate):
 
     family = "beta"
 
-    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
-        return _for_gammas(2 * like[self.names[0]].size)
+    def needs_for(self, x: Any) -> tuple[int, int]:
+        return _for_gammas(2 * x.size)
 
     def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
         shapes = jnp.stack([natural[LOG], natural[LOG_COMPLEMENT]]) + 1
@@ -122,8 +141,8 @@ class Dirichlet(Conjugate):
 
     family = "dirichlet"
 
-    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
-        return _for_gammas(like[self.names[0]].size, self._trials(like[self.names[0]]))
+    def needs_for(self, x: Any) -> tuple[int, int]:
+        return _for_gammas(x.size, self._trials(x))
 
     def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
         shapes = natural[LOG] + 1
@@ -131,7 +150,7 @@ class Dirichlet(Conjugate):
 
     @staticmethod
     def _trials(x: Any) -> int:
-        """A row is of use only if all its gammas are, and each trial divides their failures by 20."""
+        """A row needs all its gammas, and each trial divides their failures by 20."""
         return _TRIALS + x.shape[-1].bit_length() // 4
 
 

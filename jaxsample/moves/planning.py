@@ -1,19 +1,22 @@
 """Choose each site's update, from what the jaxpr shows of its terms."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxsample.analysis.conjugacy import LOG, LOG_COMPLEMENT, OUTSIDE, Facts, forms_of
+from jaxsample.analysis.conjugacy import Facts, forms_of
+from jaxsample.analysis.forms import LOG, LOG_COMPLEMENT, OUTSIDE
 from jaxsample.analysis.terms import Conditional, Sites, Terms, terms_of
 from jaxsample.core.record import size_of
 from jaxsample.moves.by_scalar import ByScalar
 from jaxsample.moves.conjugate import Beta, Conjugate, Dirichlet, Gamma, JointNormal, Normal
 from jaxsample.moves.tuned import LARGEST_BLOCK, BatchWalk, BlockWalk, normal_forms
-from jaxsample.moves.updates import Given, Model, Update
+from jaxsample.moves.updates import Given, Model, Site, Update
 
 _LARGEST_NORMAL = 300  # entries; a Cholesky factor of more costs over a millisecond a sweep
+_POWERS_OF_SCALES = (-2.0, -1.0, 1.0)  # as an sd, a variance and a precision have in a normal
 _WAVES = {"sin", "cos", "sinpi", "cospi", "rem"}
 
 
@@ -89,11 +92,7 @@ def _may_miss(exact: Conjugate) -> bool:
 
 def _may_have_many_modes(model: Model, like: Sites, name: Any) -> bool:
     """For a scalar, ARMS then wins: it jumps between the modes, and a walk would not."""
-    nodes = [
-        node
-        for node in terms_of(model.joint.program, (name,)).graph.needed()
-        if node.outputs[0].moving
-    ]
+    nodes = [node for node in _terms(model, (name,)).graph.needed() if node.outputs[0].moving]
     mixes = any(node.name == "logaddexp" and all(v.moving for v in node.inputs) for node in nodes)
     return like[name].size == 1 and (
         len(like) == 1 or mixes or any(node.name in _WAVES for node in nodes)
@@ -104,42 +103,60 @@ def _read(model: Model, like: Sites, name: Any, wishes: Wishes) -> _Reading:
     site = model.sites[name]
     if site.given or not model.by_terms:
         return _Reading(False)
-    terms = terms_of(model.joint.program, (name,))
+    terms = terms_of(model.joint.program, (name,), site.simplex)
     if site.choices or not terms.separates:
         return _Reading(terms.separates)
     facts, forms = Facts(site.lower, site.upper, wishes.numbers), []
 
     def note_forms(joint: Any, state: Sites) -> None:
-        forms.extend(
-            f and dict.fromkeys(f) for f in forms_of(Conditional(joint, state, name), facts)
-        )
+        conditional = Conditional(joint, state, name, unmasked=site.simplex)
+        forms.extend(form and dict.fromkeys(form) for form in forms_of(conditional, facts))
 
     jax.eval_shape(note_forms, model.joint, like)
     normal = [term for term, form in zip(terms.values, normal_forms(forms), strict=True) if form]
-    statistics = None if None in forms else {s for form in forms for s in form} - {0.0}
-    exact = statistics and _family(model, name, facts, statistics)
-    return _Reading(True, exact or None, facts, frozenset(terms.sites_in(normal) - {name}))
+    statistics = [None if form is None else set(form) - {0.0} for form in forms]
+    conjugate = _family(site, name, facts, statistics) or _nearest_gamma(
+        site, name, facts, statistics
+    )
+    return _Reading(not site.simplex, conjugate, facts, frozenset(terms.sites_in(normal) - {name}))
 
 
-def _family(model: Model, name: Any, facts: Facts, statistics: set[Any]) -> Conjugate | None:
-    site, masked = model.sites[name], OUTSIDE in statistics
-    mask, statistics = (OUTSIDE,) if masked else (), statistics - {OUTSIDE}
+def _family(site: Site, name: Any, facts: Facts, by_term: list[Any]) -> Conjugate | None:
+    """The family that has every statistic of every term."""
+    if None in by_term:
+        return None
+    statistics = set().union(*by_term)
+    mask, statistics = (OUTSIDE,) * (masked := OUTSIDE in statistics), statistics - {OUTSIDE}
     powers = [s for s in statistics if not isinstance(s, str)]
     if site.simplex:
-        return Dirichlet((name,), facts, (LOG,), masked) if statistics == {LOG} else None
+        return (
+            Dirichlet((name,), facts, (LOG,), False) if statistics == {LOG} and not masked else None
+        )
     if 2.0 in statistics and statistics <= {1.0, 2.0}:
         return Normal((name,), facts, (1.0, 2.0, *mask), masked or site.bounded)
     if len(powers) == 1 and statistics <= {powers[0], LOG} and facts.lower >= 0:
-        return Gamma((name,), facts, (powers[0], LOG), masked or not site.spans(0, float("inf")))
+        return Gamma((name,), facts, (powers[0], LOG, *mask), masked or not site.spans(0, math.inf))
     if statistics and not powers and facts.lower >= 0 and facts.upper <= 1:
-        return Beta((name,), facts, (LOG, LOG_COMPLEMENT), masked or not site.spans(0, 1))
+        return Beta((name,), facts, (LOG, LOG_COMPLEMENT, *mask), masked or not site.spans(0, 1))
+    return None
+
+
+def _nearest_gamma(site: Site, name: Any, facts: Facts, by_term: list[Any]) -> Conjugate | None:
+    """For a scale or a rate under a prior that is not conjugate: the gamma of its other terms."""
+    if site.simplex or facts.lower < 0 or not any(LOG in (found or ()) for found in by_term):
+        return None
+    for power in _POWERS_OF_SCALES:
+        fits = [found is not None and found <= {power, LOG} for found in by_term]
+        if any(power in found for found in itertools.compress(by_term, fits)):
+            others = tuple(i for i, fit in enumerate(fits) if not fit)
+            return Gamma((name,), facts, (power, LOG), True, others)
     return None
 
 
 def _blocks(
     model: Model, like: Sites, names: list[Any], readings: dict[Any, _Reading], wishes: Wishes
 ) -> list[Update]:
-    """Coefficients that share a term move together. A conjugate scale does well enough alone."""
+    """Coefficients that share a term move together. A scale does well enough alone."""
     if not model.by_terms:
         return []
     names = [n for n in names if isinstance(readings[n].conjugate, Normal | None)]
@@ -149,7 +166,7 @@ def _blocks(
         unbounded = not any(model.sites[name].bounded for name in group)
         if size > 1 and size <= _LARGEST_NORMAL and unbounded and _terms(model, group).is_quadratic:
             blocks.append(JointNormal(group))
-        elif len(group) > 1:  # some may be normal apart from the rest, as from their scale
+        elif len(group) > 1:  # some may be normal apart from the rest, as in a growth curve
             whole_line = [name for name in group if not model.sites[name].bounded]
             parts = [whole_line] if len(whole_line) < len(group) else [[name] for name in group]
             normal = [
@@ -164,7 +181,7 @@ def _blocks(
 
 
 def _terms(model: Model, names: tuple[Any, ...]) -> Terms:
-    return terms_of(model.joint.program, names)
+    return terms_of(model.joint.program, names, False)
 
 
 def _connected(model: Model, names: list[Any]) -> list[tuple[Any, ...]]:
@@ -186,6 +203,7 @@ def _with_arms_grouped(updates: list[Update], like: Sites) -> tuple[Update, ...]
         )
 
     grouped: list[Update] = []
-    for alike, run in itertools.groupby(updates, shares):
+    for alike, members in itertools.groupby(updates, shares):
+        run = list(members)
         grouped += [ByScalar(tuple(u.names[0] for u in run), True)] if alike else run
     return tuple(grouped)

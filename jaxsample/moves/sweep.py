@@ -91,7 +91,7 @@ class Sweep(Kernel):
                 if isinstance(step.accepted, dict)
                 else dict.fromkeys(update.names, step.accepted)
             )
-            accepted = shares | accepted  # a site's rate is that of its first update
+            accepted |= {n: jnp.maximum(share, accepted.get(n, 0)) for n, share in shares.items()}
         rates = {name: jnp.asarray(accepted.get(name, 1), real()) for name in self.sites}
         tally = Tally(rates, num_nan, self._status(position, improper))
         if not tuned:

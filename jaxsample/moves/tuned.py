@@ -216,7 +216,7 @@ class BlockWalk(Update):
         )
 
     def _placed(self, model: Model, state: Sites, y: Array) -> tuple[Sites, Array]:
-        """The sites at free coordinates; and the log-Jacobian, `-inf` if a site has no room there."""
+        """The sites at free coordinates; and the log-Jacobian, `-inf` if one has no room there."""
         sites, log_jacobian = {}, jnp.zeros((), real())
         for name, part in self._freed(model, state)[1](y).items():
             site = model.sites[name]
@@ -237,7 +237,7 @@ class BlockWalk(Update):
             if self.facts:
                 new_mean, new_sd = self._normal_part(model, state | sites)
                 sites[self.effects] = new_mean + new_sd * standard
-                log_jacobian += jnp.sum(jnp.log(new_sd / sd))
+                log_jacobian += _log_stretch(new_sd, sd)
             return sites, jnp.where(
                 log_jacobian == -jnp.inf, -jnp.inf, conditional.total(sites) + log_jacobian
             )
@@ -269,6 +269,11 @@ class BlockWalk(Update):
             )
 
         return _keeps_its_mass(each_alone, here, ravel_pytree(mapped)[0])
+
+
+def _log_stretch(new_sd: Array, sd: Array) -> Array:
+    """The log-Jacobian of carrying the effects along."""
+    return jnp.sum(jnp.log(new_sd / sd))
 
 
 def normal_forms(forms: list[Any]) -> list[Any]:

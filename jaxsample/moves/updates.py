@@ -8,12 +8,10 @@ from jax import Array
 
 from jaxsample.analysis.terms import Conditional, Sites
 from jaxsample.core.arguments import Domain, contains
-from jaxsample.core.maps import from_domain, from_simplex, onto, onto_simplex
+from jaxsample.core.maps import OFF_THE_SIMPLEX, from_domain, from_simplex, onto, onto_simplex
 from jaxsample.core.record import Record, static
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.bits import Stream
-
-_OFF_THE_SIMPLEX = 1e-4  # how far from 1 the sum of a start may be
 
 
 class Site(Record):
@@ -41,7 +39,7 @@ class Site(Record):
         return (self.domain[0] < x) & (x < self.domain[1])
 
     def contains(self, x: Array) -> Array:
-        sums_to_one = not self.simplex or jnp.all(jnp.abs(jnp.sum(x, -1) - 1) < _OFF_THE_SIMPLEX)
+        sums_to_one = not self.simplex or jnp.all(jnp.abs(jnp.sum(x, -1) - 1) < OFF_THE_SIMPLEX)
         return contains(self.domain, x) & sums_to_one
 
     def freed(self, x: Array) -> Array:

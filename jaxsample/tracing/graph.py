@@ -87,22 +87,26 @@ class Unreadable(Exception):
 
 
 def flatten(
-    jaxpr: Any, moving: Sequence[bool], keep: Callable[[Any], bool] = lambda _: False
+    jaxpr: Any,
+    moving: Sequence[bool],
+    keep: Callable[[Any], bool] = lambda _: False,
+    instead: Callable[[Any], Any] = lambda _: None,
 ) -> Graph:
     """Inline the calls in a closed jaxpr and merge repeated operations.
 
     A call that is recognised as a function of JAX's own stays whole, under that function's name.
-    Any other stays whole, with no name, if `keep(equation)`.
+    Any other stays whole, with no name, if `keep(equation)`. Where all its inputs move, an equation
+    is replaced by the jaxpr `instead(equation)`, if there is one.
     """
     inputs = [Value(v.aval, m) for v, m in zip(jaxpr.jaxpr.invars, moving, strict=True)]
-    builder = _Builder(keep)
+    builder = _Builder(keep, instead)
     outputs = builder.inline(jaxpr, inputs)
     return Graph(inputs, builder.nodes, outputs)
 
 
 class _Builder:
-    def __init__(self, keep: Callable[[Any], bool]) -> None:
-        self.keep = keep
+    def __init__(self, keep: Callable[[Any], bool], instead: Callable[[Any], Any]) -> None:
+        self.keep, self.instead = keep, instead
         self.nodes: list[Node] = []
         self.seen: dict[Any, Any] = {}
 
@@ -136,6 +140,8 @@ class _Builder:
             return inputs
         if name == "convert_element_type" and inputs[0].aval.dtype == eqn.params["new_dtype"]:
             return inputs
+        if len(moving) == len(inputs) and (other := self.instead(eqn)) is not None:
+            return self.inline(other, inputs)
         if (body := body_of(eqn)) is not None:
             known = recognise(body) if moving else None
             if known and known.axes is not None:

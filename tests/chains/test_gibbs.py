@@ -189,7 +189,7 @@ def test_an_improper_conditional_is_reported(key, name):
 def test_a_joint_of_very_many_terms_and_updates_that_stray(key):
     joint = lambda s: sum(float(i) * s["x"] for i in range(1200))
     staged = stage_scalar(joint, {"x": spec()})
-    assert len(Conditional(staged, {"x": jnp.ones(())}, "x").terms) == 1200
+    assert len(Conditional(staged, {"x": jnp.ones(())}, "x").terms.values) == 1
     with fails_with(js.Status.BAD_PARAMETER, "domain"):
         js.gibbs(
             key,
