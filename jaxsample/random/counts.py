@@ -1,35 +1,31 @@
-"""Variates on the integers."""
+"""Counts with no upper bound. One that its type cannot hold is that type's largest."""
 
-import itertools
 import math
-import operator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxsample.core.arguments import as_key, as_log_weights, as_real, at_least, is_open
-from jaxsample.core.floats import limits
+from jaxsample.core.arguments import as_real
+from jaxsample.core.floats import is_float, limits
 from jaxsample.core.status import only_if
+from jaxsample.random.choices import first_to_ring as first_to_ring
 from jaxsample.random.frame import (
     METHODS,
-    MODES,
-    batch_shape,
+    NO_SLOPE,
     check_option,
+    complement,
     first_accepted,
-    placed,
     variates,
 )
-from jaxsample.tracing.compiled import compiled, stopped
-from jaxsample.trials.bits import Stream, to_uniform
-from jaxsample.trials.transforms import exponential_of, log1p_after, polynomial
-from jaxsample.trials.weights import Alias, relative_weights
-from jaxsample.xla.fusion import unfused
+from jaxsample.random.gammas import gamma_of
+from jaxsample.random.tables import Table, first_cell
+from jaxsample.random.wholes import Whole
+from jaxsample.tracing.compiled import refusing_gradient, stopped
+from jaxsample.trials.bits import Stream
+from jaxsample.trials.transforms import log, log1p
 
-_SMALL_RATE, _MOST = 10, 46  # at that rate, a larger count has probability 3e-17
-_TABLE_FROM = 64  # draws of one set of logits
+_BEYOND_INTEGERS = 2.0**70  # more than any integer type holds, and far from overflow
 
 
 def poisson(
@@ -41,60 +37,46 @@ def poisson(
     method: Any = None,
     out_sharding: Any = None,
 ) -> Array:
-    """Poisson with rate `lam`: by inversion below 10, and by Hörmann's (1993) PTRS from there.
+    """Poisson with rate `lam`: by inversion below 10, and by transformed rejection from there.
 
     >>> print(f"{(js.random.poisson(jax.random.key(0), 1e8, (100_000,)) - 10**8).var() / 1e8:.1f}")
     1.0
     """
     check_option("method", method, METHODS)
-    return variates(_poisson, key, shape, dtype, out_sharding, int, lam=lam)
+    # As in JAX 0.10, the counts may be asked for as floats.
+    dtype, lam = int if dtype is None else dtype, as_real(lam, "lam")
+    x = variates(_poisson, key, shape, dtype, out_sharding, Whole, loops=True, lam=stopped(lam))
+    return refusing_gradient("poisson", NO_SLOPE, x, lam) if is_float(x) else x
 
 
 def _poisson(stream: Stream, shape: Any, dtype: Any, rate: Array) -> Array:
-    rate = lax.stop_gradient(rate)
-    valid, small = (rate >= 0) & (rate < jnp.inf), rate < _SMALL_RATE
-    # A large count is kept as its distance from the rate, since a float could not hold the sum.
-    offset = first_accepted(_trial, stream, shape, jnp.where(valid & ~small, rate, 0), tries=2)
-    offset = jnp.where(small, _inverted(stream.uniform(0, shape, rate.dtype), rate), offset)
-    return only_if(valid, _saturating(jnp.where(small, 0, jnp.floor(rate)), offset, dtype))
+    valid, floor, one = (rate >= 0) & (rate < jnp.inf), jnp.floor(rate), jnp.ones((), rate.dtype)
+    table = Table((floor,), (), rate - floor, normalizer=one, variance=rate, asymmetry=one)
+    count = first_cell(stream, shape, valid, Whole.of(floor), table, lambda k: rate * (1 / k))
+    return only_if(valid, count.astype(dtype))
 
 
-def _inverted(u: Array, rate: Array) -> Array:
-    """Summed from the far tail inwards, so that a rare count has its right probability."""
-    steps = (rate * (1 / k) for k in range(1, _MOST + 1))
-    masses = list(itertools.accumulate(steps, operator.mul, initial=jnp.exp(-rate)))
-    return sum(((u < tail).astype(u.dtype) for tail in itertools.accumulate(masses[:0:-1])), 0 * u)
+def negative_binomial(
+    key: Array, n: Any, p: Any, shape: Any = None, dtype: Any = None, *, out_sharding: Any = None
+) -> Array:
+    """The failures before `n` successes of probability `p`, for any real `n` > 0 and 0 < `p` <= 1.
 
+    It is a Poisson count whose rate is a gamma variate.
 
-def _trial(stream: Stream, round_: Any, rate: Array) -> Array:
-    v, u = stream.uniforms(round_ + 1, (), rate.dtype)
-    edge, b = jnp.minimum(u, 1 - u), 0.931 + 2.53 * jnp.sqrt(rate)
-    a, whole = 0.02483 * b - 0.059, jnp.floor(rate)
-    offset = jnp.floor((2 * a / edge + b) * (u - 0.5) + (rate - whole) + 0.43)
-    k, excess = whole + offset, (offset - (rate - whole)) / rate
-    # Loader's (2000) form of the log-probability, which has no large terms to cancel.
-    deviance = rate * ((1 + excess) * log1p_after(excess, 1) + excess**2)
-    mass = jnp.exp(-jnp.where(k > 0, deviance + _stirling_error(k), rate))
-    mass *= jnp.where(k > 0, lax.rsqrt(2 * math.pi * k), 1)
-    accept = (k >= 0) & (v * (1.1239 + 1.1328 / (b - 3.4)) < mass * (a / edge**2 + b))
-    return jnp.where(accept | (rate == 0), jnp.where(rate == 0, 0, offset), jnp.nan)
-
-
-def _stirling_error(k: Array) -> Array:
-    error = polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], 1 / k**2) / k
-    for n in range(1, 3 if limits(k).bits == 32 else 14):
-        exact = math.lgamma(n + 1) - n * math.log(n) + n - math.log(2 * math.pi * n) / 2
-        error = jnp.where(k == n, exact, error)
-    return error
-
-
-def _saturating(first: Array, second: Array, dtype: Any) -> Array:
-    """The sum of two whole floats, or the largest integer if it is beyond that."""
-    most, wide = jnp.iinfo(dtype).max, jnp.result_type(int)
-    total = (first.astype(wide) + second.astype(wide)).astype(dtype)
-    return jnp.where(
-        first + second < float(min(most, jnp.iinfo(wide).max)), total, np.array(most, dtype)
+    >>> print(f"{js.random.negative_binomial(jax.random.key(0), 2.5, 0.5, (100_000,)).mean():.1f}")
+    2.5
+    """
+    parameters: dict[str, Any] = {"n": n, "p": p, "q": complement(p)}
+    return variates(
+        _negative_binomial, key, shape, dtype, out_sharding, int, loops=True, **parameters
     )
+
+
+def _negative_binomial(stream: Stream, shape: Any, dtype: Any, *parameters: Array) -> Array:
+    n, p, q = lax.stop_gradient(parameters)
+    rate = jnp.minimum(gamma_of(stream.fork(1), shape, dtype, n) * q / p, _BEYOND_INTEGERS)
+    valid = (n > 0) & (p > 0) & (q >= 0)
+    return _poisson(stream.fork(2), shape, dtype, jnp.where(valid, rate, jnp.nan))
 
 
 def geometric(
@@ -105,70 +87,53 @@ def geometric(
 
 
 def _geometric(stream: Stream, shape: Any, dtype: Any, p: Array) -> Array:
-    rate = -jnp.log1p(-lax.stop_gradient(p))
+    rate = -log1p(-lax.stop_gradient(p))
     u, v = stream.uniforms(0, shape, p.dtype)
     # A float cannot hold a long wait, so its quotient and remainder, which are independent, are
     # drawn apart.
     unit = jnp.where(rate < 2.0**-13, 4096, 1).astype(p.dtype)
-    quotient = jnp.floor(-jnp.log(u) / (rate * unit))
-    remainder = jnp.minimum(jnp.floor(-jnp.log1p(v * jnp.expm1(-rate * unit)) / rate), unit - 1)
-    return only_if((p > 0) & (p <= 1), _saturating(quotient * unit, remainder + 1, dtype))
+    quotient = jnp.floor(-log(u) / (rate * unit))
+    remainder = jnp.minimum(jnp.floor(-log1p(v * jnp.expm1(-rate * unit)) / rate), unit - 1)
+    count = Whole.of(quotient * unit).plus(Whole.of(remainder + 1))
+    return only_if((p > 0) & (p <= 1), count.astype(dtype))
 
 
-def categorical(
-    key: Array,
-    logits: Any,
-    axis: int = -1,
-    shape: Any = None,
-    replace: bool = True,
-    mode: Any = None,
-    *,
-    out_sharding: Any = None,
+def zipf(
+    key: Array, a: Any, shape: Any = None, dtype: Any = None, *, out_sharding: Any = None
 ) -> Array:
-    """Indices along `axis`, with probabilities `softmax(logits)`.
+    """Probability k**-a / zeta(a) for k = 1, 2, ... and `a` > 1, by Devroye's (1986) rejection.
 
-    Many draws of one set of logits come from an alias table, in constant time each.
+    The type's largest integer stands for all counts from there on: in int32, 11% at `a` = 1.1.
+
+    >>> print(f"{(js.random.zipf(jax.random.key(0), 2, (100_000,)) == 1).mean():.1f}")
+    0.6
     """
-    check_option("mode", mode, MODES)
-    rounded, axis = as_real(logits, "logits"), operator.index(axis)
-    if not -rounded.ndim <= axis < rounded.ndim or rounded.shape[axis] == 0:
-        raise ValueError(f"logits of shape {rounded.shape} have no categories along axis {axis}")
-    logits, axis = as_log_weights(logits, "logits", axis), axis % rounded.ndim
-    batch = logits.shape[:axis] + logits.shape[axis + 1 :]
-    shape = batch_shape(shape, batch)
-    if not replace and math.prod(shape[: len(shape) - len(batch)]) > logits.shape[axis]:
-        raise ValueError(f"shape {shape} asks for more draws than there are categories")
-    draws = _categorical(as_key(key), stopped(logits), axis=axis, shape=shape, replace=replace)
-    return placed(draws, out_sharding)
+    return variates(_zipf, key, shape, dtype, out_sharding, int, loops=True, a=a)
 
 
-@compiled
-def _categorical(key: Array, logits: Array, *, axis: int, shape: Any, replace: bool) -> Array:
-    stream, logits = Stream.of(key), jnp.moveaxis(logits, axis, -1)
-    size, lead = logits.shape[-1], len(shape) - logits.ndim + 1
-    rows = jnp.broadcast_to(logits, (*shape[lead:], size)).reshape(-1, size)
-    count = math.prod(shape[:lead])
-    weights, status = jax.vmap(lambda row: relative_weights(row, True))(rows)
-    if replace and at_least(count, _TABLE_FROM) and not is_open(size):
-        first, second = stream.stored().words(0, (count, rows.shape[0]))
-        pick = jax.vmap(lambda w, *bits: Alias.of(w).index(*bits), (0, 1, 1), 1)
-        index = pick(weights, first, to_uniform(second))
-    elif replace:  # a race of exponential clocks, each running at its weight
-        bits = stream.stored().words(0, (count, *rows.shape))
-        index = jnp.argmax(
-            unfused(
-                lambda w, bits: w[None] / exponential_of(bits[0], bits[1], w.dtype), weights, bits
-            ),
-            -1,
-        )
-    else:
-        index = first_to_ring(stream, rows, count).T
-    return only_if(status[None] == 0, index.astype(int)).reshape(shape)
+def _zipf(stream: Stream, shape: Any, dtype: Any, a: Array) -> Array:
+    valid = (a > 1) & (a < jnp.inf)
+    index = jnp.where(valid, lax.stop_gradient(a) - 1, 1)
+    first_step = -jnp.expm1(-math.log(2) * index)
+    x = first_accepted(_zipf_trial, stream, shape, index, first_step, tries=2, share=16)
+    count = _with_last_bits(Whole.of(x).astype(dtype), stream.words(0, shape), limits(x).nmant // 2)
+    return only_if(valid, count)
 
 
-def first_to_ring(stream: Stream, log_weights: Array, count: int) -> Array:
-    """Draws without replacement along the last axis; missing once the weights are used up."""
-    clocks = exponential_of(*stream.words(0, log_weights.shape), log_weights.dtype)
-    scores = log_weights - jnp.max(log_weights, -1, keepdims=True) - jnp.log(clocks)
-    scores, index = lax.top_k(scores, count)
-    return only_if(scores > -jnp.inf, index.astype(int))
+def _zipf_trial(stream: Stream, round_: Any, index: Array, first_step: Array) -> Array:
+    """The floor of a Pareto variate, whose probability is k**-index times `step`."""
+    u, v = stream.uniforms(round_ + 1, (), index.dtype)
+    k = jnp.floor(jnp.minimum(jnp.exp(-log(u) / index), _BEYOND_INTEGERS))
+    step = -jnp.expm1(-index * log1p(1 / k))
+    return jnp.where(v * k * step <= first_step, k, jnp.nan)
+
+
+def _with_last_bits(count: Array, words: tuple[Array, Array], kept: int) -> Array:
+    """Random bits in place of all but the first `kept`: a float's rounding spoils the rest."""
+    info = jnp.iinfo(count.dtype)
+    random = words[0].astype(count.dtype)
+    if info.bits == 64:
+        random = random << 32 | words[1].astype(count.dtype)
+    spare = lax.shift_right_logical(jnp.full_like(count, ~count.dtype.type(0)), lax.clz(count))
+    spare = spare >> min(kept, info.bits - 1)
+    return jnp.where(count == count.dtype.type(info.max), count, count & ~spare | random & spare)

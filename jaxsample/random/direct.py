@@ -19,7 +19,7 @@ from jaxsample.random.frame import (
 )
 from jaxsample.tracing.compiled import compiled
 from jaxsample.trials.bits import Stream
-from jaxsample.trials.transforms import exponential_of, normal_of, side_and_tail, sin_pi
+from jaxsample.trials.transforms import exponential_of, log, normal_of, side_and_tail, sin_pi
 
 
 def uniform(
@@ -91,7 +91,7 @@ def laplace(key: Array, shape: Any = (), dtype: Any = None, *, out_sharding: Any
 
 def _laplace(stream: Stream, shape: Any, dtype: Any) -> Array:
     side, tail = side_and_tail(*stream.words(0, shape), working(dtype))
-    return side * jnp.log(2 * tail)
+    return side * log(2 * tail)
 
 
 def logistic(key: Array, shape: Any = (), dtype: Any = None, *, out_sharding: Any = None) -> Array:
@@ -101,7 +101,7 @@ def logistic(key: Array, shape: Any = (), dtype: Any = None, *, out_sharding: An
 
 def _logistic(stream: Stream, shape: Any, dtype: Any) -> Array:
     side, tail = side_and_tail(*stream.words(0, shape), working(dtype))
-    return side * jnp.log(tail / (1 - tail))
+    return side * log(tail / (1 - tail))
 
 
 def stable(
@@ -126,10 +126,10 @@ def _stable(stream: Stream, shape: Any, dtype: Any, alpha: Array, beta: Array) -
     # The angle is measured from the nearer end, where the usual form divides two rounding errors.
     side, tail = side_and_tail(*stream.words(0, shape), alpha.dtype)
     beta, angle, cosine = side * beta, math.pi * tail, sin_pi(tail)
-    log_wait = jnp.log(exponential_of(*stream.words(1, shape), alpha.dtype))
+    log_wait = log(exponential_of(*stream.words(1, shape), alpha.dtype))
 
     lever = math.pi / 2 * (1 + beta) - beta * angle
-    log_term = log_wait + jnp.log(math.pi / 2 * cosine / lever)
+    log_term = log_wait + log(math.pi / 2 * cosine / lever)
     at_one = (lever * sin_pi(0.5 - tail) / cosine - beta * log_term) * (2 / math.pi)
 
     a = jnp.where(alpha == 1, 0.5, alpha)
@@ -140,10 +140,10 @@ def _stable(stream: Stream, shape: Any, dtype: Any, alpha: Array, beta: Array) -
         """sin(atan2(rise, run) + offset), by the formula for a sum."""
         return (rise * jnp.cos(offset) + run * jnp.sin(offset)) / jnp.hypot(rise, run)
 
-    log_size = jnp.log1p((beta * tangent) ** 2) / 2 - jnp.log(cosine)
-    log_size += (1 - a) * (jnp.log(jnp.abs(sine(jnp.abs(1 - a) * angle))) - log_wait)
+    log_size = jnp.log1p((beta * tangent) ** 2) / 2 - log(cosine)
+    log_size += (1 - a) * (log(jnp.abs(sine(jnp.abs(1 - a) * angle))) - log_wait)
     elsewhere = sine(jnp.sign(a - 1) * a * angle)
-    elsewhere = jnp.sign(elsewhere) * jnp.exp(jnp.log(jnp.abs(elsewhere)) + log_size / a)
+    elsewhere = jnp.sign(elsewhere) * jnp.exp(log(jnp.abs(elsewhere)) + log_size / a)
     return jnp.where(valid, side * jnp.where(alpha == 1, at_one, elsewhere), jnp.nan)
 
 

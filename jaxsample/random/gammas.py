@@ -11,7 +11,7 @@ from jaxsample.core.arguments import as_real
 from jaxsample.core.floats import limits
 from jaxsample.random.frame import METHODS, batch_shape, check_option, first_accepted, variates
 from jaxsample.trials.bits import Stream
-from jaxsample.trials.transforms import exponential_of, log1p_after, normal_of
+from jaxsample.trials.transforms import exponential_of, log, log1p_after, normal_of
 
 
 def gamma(
@@ -29,7 +29,7 @@ def gamma(
     3.0
     """
     check_option("method", method, METHODS)
-    return variates(_gamma, key, shape, dtype, out_sharding, a=a)
+    return variates(gamma_of, key, shape, dtype, out_sharding, loops=True, a=a)
 
 
 def loggamma(
@@ -43,7 +43,7 @@ def loggamma(
 ) -> Array:
     """The logarithm of a gamma variate."""
     check_option("method", method, METHODS)
-    return variates(_loggamma, key, shape, dtype, out_sharding, a=a)
+    return variates(log_gamma_of, key, shape, dtype, out_sharding, loops=True, a=a)
 
 
 def chisquare(
@@ -57,7 +57,7 @@ def chisquare(
 ) -> Array:
     """Chi-squared with `df` degrees of freedom."""
     check_option("method", method, METHODS)
-    return variates(_chisquare, key, shape, dtype, out_sharding, df=df)
+    return variates(_chisquare, key, shape, dtype, out_sharding, loops=True, df=df)
 
 
 def beta(
@@ -72,14 +72,31 @@ def beta(
 ) -> Array:
     """Density x**(a - 1) (1 - x)**(b - 1) / B(a, b)."""
     check_option("method", method, METHODS)
-    return variates(_beta, key, shape, dtype, out_sharding, a=a, b=b)
+    return variates(_beta, key, shape, dtype, out_sharding, loops=True, a=a, b=b)
 
 
 def t(
     key: Array, df: Any, shape: Any = None, dtype: Any = None, *, out_sharding: Any = None
 ) -> Array:
     """Student's t with `df` degrees of freedom."""
-    return variates(_t, key, shape, dtype, out_sharding, df=df)
+    return variates(_t, key, shape, dtype, out_sharding, loops=True, df=df)
+
+
+def f(
+    key: Array,
+    dfnum: Any,
+    dfden: Any,
+    shape: Any = None,
+    dtype: Any = None,
+    *,
+    out_sharding: Any = None,
+) -> Array:
+    """Fisher's F: the ratio of two chi-squared variates, each over its degrees of freedom.
+
+    >>> print(f"{js.random.f(jax.random.key(0), 3, 12, (100_000,)).mean():.1f}")
+    1.2
+    """
+    return variates(_f, key, shape, dtype, out_sharding, loops=True, dfnum=dfnum, dfden=dfden)
 
 
 def dirichlet(
@@ -93,18 +110,20 @@ def dirichlet(
     return variates(_dirichlet, key, shape, dtype, out_sharding, joint=True, alpha=alpha)
 
 
-def _gamma(stream: Stream, shape: Any, _: Any, a: Array) -> Array:
+def gamma_of(stream: Stream, shape: Any, _: Any, a: Array) -> Array:
+    """Gamma variates from an open stream."""
     body, log_boost = _parts(stream, shape, a)
     return body * jnp.exp(log_boost)
 
 
-def _loggamma(stream: Stream, shape: Any, _: Any, a: Array) -> Array:
+def log_gamma_of(stream: Stream, shape: Any, _: Any, a: Array) -> Array:
+    """Their logarithms, which do not underflow."""
     body, log_boost = _parts(stream, shape, a)
-    return jnp.log(body) + log_boost
+    return log(body) + log_boost
 
 
 def _chisquare(stream: Stream, shape: Any, dtype: Any, df: Array) -> Array:
-    return 2 * _gamma(stream, shape, dtype, df / 2)
+    return 2 * gamma_of(stream, shape, dtype, df / 2)
 
 
 def _beta(stream: Stream, shape: Any, _: Any, a: Array, b: Array) -> Array:
@@ -117,6 +136,12 @@ def _beta(stream: Stream, shape: Any, _: Any, a: Array, b: Array) -> Array:
 def _t(stream: Stream, shape: Any, _: Any, df: Array) -> Array:
     body, log_boost = _parts(stream.fork(1), shape, df / 2)
     return normal_of(stream, 0, shape, df.dtype) * jnp.sqrt(df / 2 / body) * jnp.exp(-log_boost / 2)
+
+
+def _f(stream: Stream, shape: Any, _: Any, dfnum: Array, dfden: Array) -> Array:
+    x, log_x = _parts(stream.fork(1), shape, dfnum / 2)
+    y, log_y = _parts(stream.fork(2), shape, dfden / 2)
+    return (x / dfnum) * (dfden / y) * jnp.exp(log_x - log_y)
 
 
 def _dirichlet(stream: Stream, shape: Any, _: Any, alpha: Array) -> Array:

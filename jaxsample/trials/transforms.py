@@ -5,8 +5,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxsample.core.floats import limits
 from jaxsample.trials.bits import Stream, to_uniform
@@ -24,18 +26,56 @@ def sin_pi(x: Array) -> Array:
     return x * polynomial(series, x * x)
 
 
+def atan(x: Array) -> Array:
+    """The arctangent. On CPU `jnp.arctan` does not vectorise."""
+    size, eighth = jnp.abs(x), math.tan(math.pi / 8)
+    # Turning back by 45 or 90 degrees leaves an angle within pi / 8, where the series is short.
+    low, high = size < eighth, size > 1 / eighth
+    rest = jnp.where(low, size, jnp.where(high, -1, size - 1))
+    rest /= jnp.where(low, 1, jnp.where(high, size, size + 1))
+    series = [(-1) ** k / (2 * k + 1) for k in range(9 if limits(x).bits == 32 else 20)]
+    turn = jnp.where(low, 0, jnp.where(high, math.pi / 2, math.pi / 4)).astype(x.dtype)
+    return jnp.copysign(turn + rest * polynomial(series, rest * rest), x)
+
+
+def log(x: Array) -> Array:
+    """`jnp.log`, which on CPU in float64 calls the C library, and keeps its kernel scalar."""
+    return _log64(x) if x.dtype == np.float64 else jnp.log(x)
+
+
+@jax.custom_jvp
+@jax.jit
+def _log64(x: Array) -> Array:
+    return lax.platform_dependent(x, cpu=_log_by_series, default=jnp.log)
+
+
+_log64.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def _log_by_series(x: Array) -> Array:
+    """log(2**e m) = e log 2 + 2 atanh((m - 1) / (m + 1)), with m within sqrt(2) of 1."""
+    info, bits = limits(x), lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> info.nmant
+    m = lax.bitcast_convert_type(bits - (exponent << info.nmant), np.float64)
+    s = (m - 1) / (m + 1)
+    y = s * polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
+    y += exponent.astype(np.int32).astype(x.dtype) * math.log(2)  # only int32 converts in vectors
+    y = jnp.where(x < info.tiny, -jnp.inf, jnp.where(x < jnp.inf, y, x))
+    return jnp.where(x < 0, jnp.nan, y)
+
+
 def log1p_after(y: Array, terms: int) -> Array:
     """log(1 + y), less the first `terms` of its series, with no cancellation."""
     series = [(-1) ** (k + 1) / k for k in range(1, terms + 7)]
     near = y ** (terms + 1) * polynomial(series[terms:], y)
-    far = jnp.log(1 + y) - y * polynomial(series[:terms], y)
+    far = log(1 + y) - y * polynomial(series[:terms], y)
     return jnp.where(jnp.abs(y) < float(limits(y).eps) ** (1 / 7), near, far)
 
 
 def log1p(y: Array, one_plus_y: Array | None = None) -> Array:
     """log(1 + y), in about half the time of XLA's. Give `one_plus_y` if it is known better."""
     near = y * polynomial([(-1) ** k / (k + 1) for k in range(7)], y)
-    far = jnp.log(1 + y if one_plus_y is None else one_plus_y)
+    far = log(1 + y if one_plus_y is None else one_plus_y)
     return jnp.where(jnp.abs(y) < float(limits(y).eps) ** (1 / 7), near, far)
 
 
@@ -43,6 +83,15 @@ def side_and_tail(high: Array, low: Array, dtype: Any) -> tuple[Array, Array]:
     """A uniform as a sign and its distance from the nearer end, so that both tails reach 2**-64."""
     side = jnp.where(low & 1 == 0, 1, -1).astype(dtype)
     return side, to_uniform(high, low >> 1 << 1, dtype=dtype) / 2
+
+
+def side_tail_and_uniform(stream: Stream, round_: Any, dtype: Any) -> tuple[Array, Array, Array]:
+    """`side_and_tail` for a proposal and a uniform for its test; in float32, a word for each."""
+    first, second = stream.words(2 * round_)
+    if dtype == np.float32:
+        side = jnp.where(second & 1 == 0, 1, -1).astype(dtype)
+        return side, to_uniform(first, dtype=dtype) / 2, to_uniform(second | 1, dtype=dtype)
+    return *side_and_tail(first, second, dtype), stream.uniform(2 * round_ + 1, (), dtype)
 
 
 def exponential_of(high: Array, low: Array, dtype: Any) -> Array:
@@ -53,4 +102,4 @@ def exponential_of(high: Array, low: Array, dtype: Any) -> Array:
 def normal_of(stream: Stream, round_: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     """By Box and Muller (1958), with enough bits in the radius to pass 7.5 standard deviations."""
     radius, angle = stream.uniforms(round_, shape, dtype)
-    return jnp.sqrt(-2 * jnp.log(radius)) * sin_pi(angle - 0.5)
+    return jnp.sqrt(-2 * log(radius)) * sin_pi(angle - 0.5)

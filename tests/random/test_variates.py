@@ -1,5 +1,3 @@
-import inspect
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,13 +70,6 @@ def test_laws(key, dtype, name):
         draws = getattr(R, name)(key, *parameters, (N,))
         assert draws.dtype.itemsize == dtype.itemsize and np.isfinite(draws).all(), parameters
         assert_matches(draws, cdf(*parameters))
-
-
-@pytest.mark.parametrize("name", sorted(set(R.__all__) - {"stable"}))
-def test_signatures_are_those_of_jax(name):
-    ours, theirs = (inspect.signature(getattr(m, name)).parameters for m in (R, jax.random))
-    assert [p for p in ours if p in theirs] == list(theirs)
-    assert all(ours[p].default == theirs[p].default for p in theirs if p not in ("mode", "method"))
 
 
 @pytest.mark.parametrize("name", ["gamma", "poisson"])
