@@ -5,7 +5,9 @@ nav:
   - choosing.md
   - conventions.md
   - posteriors.md
+  - boxes.md
   - chains.md
+  - gibbs.md
   - statuses.md
   - transformations.md
   - exactness.md

@@ -32,7 +32,7 @@ class Terms:
     def __init__(self, program: Program, names: tuple[Any, ...], unmasked: bool) -> None:
         every, count = sorted(program.arguments[0]), len(program.jaxpr.jaxpr.invars)
         moving = [False] * (count - len(every)) + [name in names for name in every]
-        self.whole = flatten(program.jaxpr, moving, _has_own_derivative, _as_sum_of_products)
+        self.whole = flatten(program.jaxpr, moving, has_own_derivative, _as_sum_of_products)
         self.sites = dict(zip(every, self.whole.inputs[-len(every) :], strict=True))
         self.names, self.values = names, _last_nonlinear(self.whole.outputs[0], unmasked)
         self.graph = self.whole.between([], self.values)
@@ -142,7 +142,7 @@ def weighted(weight: Array, x: Any) -> Array:
     return jnp.where(weight == 0, 0, weight * x).astype(real())
 
 
-def _has_own_derivative(eqn: Any) -> bool:
+def has_own_derivative(eqn: Any) -> bool:
     """A user's own rule is kept."""
     return eqn.primitive.name == "custom_jvp_call" and not library_name(body_of(eqn))
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsample.analysis.conjugacy import plain_numbers
+from jaxsample.analysis.hoisting import hoisted_shapes
 from jaxsample.analysis.terms import terms_of
 from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains, settled
 from jaxsample.core.arguments import WHOLE_LINE, as_arrays, domain_for
@@ -166,7 +167,7 @@ def _planned(model: Model, like: Any, wishes: Wishes) -> tuple[bool, Any]:
     )
     if key not in known:
         try:
-            updates = plan(model, like, wishes)
+            updates = plan(model.replace(joint=hoisted_shapes(model.joint)), like, wishes)
             readable = agrees(model, like, updates)
         except Exception:  # JAX can run the joint, so the general path can
             readable = False

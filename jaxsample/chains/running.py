@@ -246,7 +246,7 @@ def status_of_start(score: Array) -> Array:
 def run_compiled(
     key: Array, kernel: Kernel, start: Start, *, length: Length, warm_up: Any
 ) -> tuple[Any, ChainInfo]:
-    stream = Stream.of(key)
+    stream, kernel = Stream.of(key), kernel.for_a_loop()
     positions = start.positions(stream.fork(0), kernel)
     states = State(positions, jax.vmap(kernel.score)(positions))
     statuses = first_failure(kernel.status(), status_of_start(states.logdensity))

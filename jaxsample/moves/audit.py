@@ -32,13 +32,12 @@ def agrees(model: Model, like: Sites, updates: tuple[Update, ...]) -> bool:
         moved = {name: _partly(old[name], new[name], model.sites[name]) for name in names}
         states = [old, *(old | {name: x} for name, x in moved.items())]
         before, *after = jax.vmap(joint)(jax.tree.map(lambda *x: jnp.stack(x), *states))
+        read = model.replace(joint=joint).hoisted()
         errors = [
             jnp.where(jnp.isfinite(value - before), jnp.abs(value - before - change), 0)
             / (jnp.abs(before) + jnp.abs(jnp.nan_to_num(value)) + 10)
             for value, (name, x) in zip(after, moved.items(), strict=True)
-            for change in _changes(
-                model.replace(joint=joint), old, name, new[name], x, exact.get(name)
-            )
+            for change in _changes(read, old, name, new[name], x, exact.get(name))
         ]
         return jnp.all(jnp.nan_to_num(jnp.array(errors)) <= _ROUNDINGS * limits().eps)
 

@@ -6,20 +6,17 @@ conditional is still invariant. If some terms are not of the family, as a half-C
 scale is not, the draw is a proposal, and those terms alone decide on it.
 """
 
-from collections import OrderedDict
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxsample.analysis.conjugacy import Facts, coefficient, forms_of
 from jaxsample.analysis.forms import LOG, LOG_COMPLEMENT, OUTSIDE
 from jaxsample.analysis.terms import Conditional, Sites
 from jaxsample.core.floats import real
-from jaxsample.core.record import size_of, static
-from jaxsample.envelope.shells.radial import product
+from jaxsample.core.record import static
 from jaxsample.moves.updates import Model, Noise, Site, Step, Update
 from jaxsample.random import truncated_normal
 from jaxsample.trials.transforms import log1p_after
@@ -169,36 +166,3 @@ def _log_gamma(shape: Array, noise: Noise, trials: int = _TRIALS) -> Array:
         )
     boost = jnp.where(shape < 1, noise.log_uniform(*d.shape) / shape, 0)
     return jnp.where(shape > 0, jnp.log(d * cube_root**3) + boost, jnp.nan)
-
-
-class JointNormal(Update):
-    """For sites on the whole line whose terms are quadratic in all their entries together."""
-
-    @property
-    def label(self) -> str:
-        return "joint normal"
-
-    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
-        return size_of([like[name] for name in self.names]), 1
-
-    def move(
-        self, model: Model, state: Sites, noise: Noise, tuning: Any, gain: Array | None
-    ) -> Step:
-        old, unravel = ravel_pytree(OrderedDict((name, state[name]) for name in self.names))
-        conditional = model.given(state, *self.names)
-        slope, change_of_slope = jax.linearize(
-            jax.grad(lambda x: conditional.total(dict(unravel(x)))), old
-        )
-        precision = -jax.vmap(change_of_slope)(jnp.eye(old.size, dtype=old.dtype))
-        factor, solve = jnp.linalg.cholesky(precision), jax.scipy.linalg.solve_triangular
-        whitened = solve(factor, slope, lower=True) + noise.normal(old.size)
-        new = old + solve(factor, whitened, lower=True, trans=1)
-
-        # For a nearly singular precision the factor is rounded, so this is only a proposal.
-        back = solve(factor, slope + change_of_slope(new - old), lower=True) + product(
-            factor.T, new - old
-        )
-        forth = whitened - solve(factor, slope, lower=True)
-        log_ratio = conditional.total(dict(unravel(new))) + jnp.sum(forth**2 - back**2) / 2
-        accept = noise.log_uniform() < log_ratio
-        return Step(dict(unravel(jnp.where(accept, new, old))), accept.astype(real()))

@@ -46,6 +46,10 @@ class Kernel(Record):
     def score(self, position: Any) -> Array:
         return self.target(position)
 
+    def for_a_loop(self) -> Self:
+        """With any work done that every step would repeat."""
+        return self
+
     def log_target(self, position: Any) -> Array:
         """The log-density, which is `-inf` outside the domain."""
         return self.score(position)

@@ -11,7 +11,8 @@ from jaxsample.analysis.forms import LOG, LOG_COMPLEMENT, OUTSIDE
 from jaxsample.analysis.terms import Conditional, Sites, Terms, terms_of
 from jaxsample.core.record import size_of
 from jaxsample.moves.by_scalar import ByScalar
-from jaxsample.moves.conjugate import Beta, Conjugate, Dirichlet, Gamma, JointNormal, Normal
+from jaxsample.moves.conjugate import Beta, Conjugate, Dirichlet, Gamma, Normal
+from jaxsample.moves.joint_normal import JointNormal
 from jaxsample.moves.tuned import LARGEST_BLOCK, BatchWalk, BlockWalk, normal_forms
 from jaxsample.moves.updates import Given, Model, Site, Update
 

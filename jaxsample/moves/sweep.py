@@ -37,10 +37,14 @@ class Sweep(Kernel):
     updates: tuple[tuple[type, tuple[Any, ...]], ...] = static()  # of `frozen`
     by_terms: bool = static()
     warm_up: int = static(default=0)  # while it adapts, the sweeps that it has for that
+    kept: Model | None = None
 
     @property
     def model(self) -> Model:
-        return Model(self.target, self.sites, self.by_terms)
+        return self.kept or Model(self.target, self.sites, self.by_terms).hoisted()
+
+    def for_a_loop(self) -> "Sweep":
+        return self.replace(kept=self.model)
 
     @property
     def steps(self) -> list[Update]:
@@ -66,7 +70,8 @@ class Sweep(Kernel):
         return Tally(dict.fromkeys(self.sites, zero), zero, jnp.zeros((), int))
 
     def _needs(self, like: Any) -> list[int]:
-        each = [update.needs(self.model, like, self.warm_up > 0) for update in self.steps]
+        model = Model(self.target, self.sites)
+        each = [update.needs(model, like, self.warm_up > 0) for update in self.steps]
         return [sum(needs[pool] for needs in each) for pool in range(2)]
 
     def block(self, chains: int, like: Any) -> int:
@@ -81,9 +86,10 @@ class Sweep(Kernel):
         position, source, tuned = dict(state.position), Noise(*noise), isinstance(state, _Tuned)
         tuning = list(state.tuning) if tuned else self._first_tuning(position)
         gain, tally, improper = self._gain(state), self.no_tally(), jnp.bool(False)
-        accepted, num_nan = {}, tally.num_nan
+        accepted: dict[Any, Array] = {}
+        model, num_nan = self.model, tally.num_nan
         for i, update in enumerate(self.steps):
-            step = update.move(self.model, position, source, tuning[i], gain)
+            step = update.move(model, position, source, tuning[i], gain)
             position, tuning[i] = position | step.changed, step.tuning
             num_nan, improper = num_nan + step.num_nan, improper | step.improper
             shares = (

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsample.analysis.hoisting import hoisted
 from jaxsample.analysis.terms import Conditional, Sites
 from jaxsample.core.arguments import Domain, contains
 from jaxsample.core.maps import OFF_THE_SIMPLEX, from_domain, from_simplex, onto, onto_simplex
@@ -61,6 +62,10 @@ class Model(Record):
     joint: Staged
     sites: dict[Any, Site]
     by_terms: bool = static(default=True)  # whether the terms that lack a site can be left out
+
+    def hoisted(self) -> "Model":
+        """As the updates are planned for it, and run on it."""
+        return self.replace(joint=hoisted(self.joint)) if self.by_terms else self
 
     def given(self, state: Sites, *names: Any) -> Any:
         """Its `total(changed)` is the log-density of some sites, less that in `state`."""

@@ -1,0 +1,77 @@
+"""One draw of several entries whose conditional is a multivariate normal."""
+
+from collections import OrderedDict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxsample.analysis.terms import Sites
+from jaxsample.core.floats import limits, real
+from jaxsample.core.record import size_of
+from jaxsample.moves.updates import Model, Noise, Step, Update
+
+_LARGEST_BY_HAND = 16  # up to here a call of LAPACK costs more than the work that it does
+_JITTER = 4  # roundings added to the diagonal, so that nearly collinear columns have a factor
+
+
+class JointNormal(Update):
+    """For sites on the whole line whose terms are quadratic in all their entries together."""
+
+    @property
+    def label(self) -> str:
+        return "joint normal"
+
+    def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
+        return size_of([like[name] for name in self.names]), 1
+
+    def move(
+        self, model: Model, state: Sites, noise: Noise, tuning: Any, gain: Array | None
+    ) -> Step:
+        old, unravel = ravel_pytree(OrderedDict((name, state[name]) for name in self.names))
+        conditional = model.given(state, *self.names)
+
+        def logdensity(x: Array) -> Array:
+            return conditional.total(dict(unravel(x)))
+
+        slope, change_of_slope = jax.linearize(jax.grad(logdensity), old)
+        precision = -jax.vmap(change_of_slope)(jnp.eye(old.size, dtype=old.dtype))
+        diagonal = jnp.diagonal(precision)
+        factor, inverse = _cholesky_and_inverse(
+            precision + jnp.diag(diagonal) * _JITTER * limits().eps
+        )
+        forth = noise.normal(old.size)
+        new = old + _times(inverse.T, _times(inverse, slope) + forth)
+
+        # For a nearly singular precision the factor is rounded, so this is only a proposal.
+        back = _times(inverse, slope - _times(precision, new - old)) + _times(factor.T, new - old)
+        accept = noise.log_uniform() < logdensity(new) + jnp.sum(forth**2 - back**2) / 2
+        return Step(
+            dict(unravel(jnp.where(accept, new, old))),
+            accept.astype(real()),
+            0.0,
+            jnp.any(diagonal <= 0),
+        )
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[None], 1)
+
+
+def _cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
+    identity, places = jnp.eye(len(matrix), dtype=matrix.dtype), jnp.arange(len(matrix))
+    if len(matrix) > _LARGEST_BY_HAND:
+        factor = jnp.linalg.cholesky(matrix)
+        return factor, jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+
+    def eliminate(k: Array, both: Array) -> Array:
+        """The row operations that make the factor also turn the identity into its inverse."""
+        row = lax.dynamic_index_in_dim(both, k, keepdims=False, allow_negative_indices=False)
+        row *= lax.rsqrt(jnp.sum(jnp.where(places == k, row[: len(matrix)], 0)))
+        below = jnp.where(places > k, row[: len(matrix)], 0)
+        return jnp.where(places[:, None] == k, row[None], both - jnp.outer(below, row))
+
+    both = lax.fori_loop(0, len(matrix), eliminate, jnp.concatenate([matrix, identity], 1))
+    return jnp.triu(both[:, : len(matrix)]).T, both[:, len(matrix) :]
