@@ -4,6 +4,7 @@ The jaxpr then has three layers. Linear operations make predictors from the poin
 make terms from one predictor each, and linear ones sum the terms. Priors are terms like any other.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsample.analysis.linearity import PRODUCTS, is_linear, keeps_order
 from jaxsample.analysis.log_space import in_log_space, plain
@@ -27,6 +28,7 @@ class Regression(Record):
     """log f(b) = constant + linear . b + sum(terms(matrix @ b + offset)).
 
     `terms` maps a vector to a vector, and each entry of its result depends on the same entry alone.
+    The form holds only if it `is_finite`.
     """
 
     matrix: Array
@@ -36,6 +38,10 @@ class Regression(Record):
 
     def predictors(self, b: Array) -> Array:
         return jnp.matmul(self.matrix, b, precision="highest") + self.offset
+
+    def is_finite(self) -> Array:
+        """It is not if missing data count in the sum, or are left out by a test of the terms."""
+        return jnp.all(jnp.isfinite(self.predictors(self.linear * 0)))
 
 
 def is_regression(fn: Staged) -> bool:
@@ -52,15 +58,18 @@ def as_regression(fn: Staged) -> Regression:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         total = functools.partial(form.total, fn.arrays)
         no_terms = [jnp.zeros(term.aval.shape, term.aval.dtype) for term in form.terms]
-        linear, weights = jax.grad(total, (0, 1))(zero, no_terms)
+        # In reverse mode, a NaN that a mask leaves out would spoil the whole of `linear`.
+        linear, weights = jax.jacfwd(total)(zero, no_terms), jax.grad(total, 1)(zero, no_terms)
         predict = functools.partial(form.predictors, fn.arrays)
-        matrix, offset, bends = jax.jacfwd(predict)(zero), predict(zero), jnp.zeros(0, real())
+        used, bends = form.has_weight(weights), jnp.zeros(0, real())
+        # A row of missing data that is masked is NaN, and has no weight.
+        matrix = jnp.where(used[:, None], jax.jacfwd(predict)(zero), 0)
+        offset = jnp.where(used, predict(zero), 0)
         if form.has_quadratic:
             axes, bends = _principal_axes(jax.hessian(total)(zero, no_terms))
             matrix, offset = jnp.vstack([matrix, axes]), jnp.concatenate([offset, zero])
         terms = stage(_terms, (fn.arrays, weights, bends), spec(offset.shape), options=(form,))
-    # A row of missing data that is masked is NaN, and has no weight. One that is not fails later.
-    return Regression(*(jnp.where(jnp.isnan(x), 0, x) for x in (matrix, offset, linear)), terms)
+    return Regression(matrix, offset, linear, terms)
 
 
 class _Form(NamedTuple):
@@ -79,7 +88,21 @@ class _Form(NamedTuple):
     def total(self, arrays: list[Any], b: Array, terms: list[Array]) -> Array:
         """The log-density, as a linear function of its terms."""
         last_layer = self.graph.between(list(self.terms), self.graph.outputs)
-        return last_layer.run([*arrays, b, *terms], Node.apply)[0]
+        return last_layer.run([*arrays, b, *terms], _with_indices_clipped)[0]
+
+    def has_weight(self, weights: list[Array]) -> Array:
+        """For each predictor, whether any of its terms counts in the sum."""
+        used = {root: jnp.zeros(root.aval.size, bool) for root in self.roots}
+        for root, weight in zip(self.terms.values(), weights, strict=True):
+            used[root] |= (weight != 0).ravel()
+        return jnp.concatenate([jnp.zeros(0, bool), *used.values()])
+
+
+def _with_indices_clipped(node: Node, *inputs: Any) -> Any:
+    """`x[i]` reads the nearest entry if `i` is out of range, but its transpose would drop it."""
+    if node.name == "gather" and node.params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        node = dataclasses.replace(node, params=node.params | {"mode": lax.GatherScatterMode.CLIP})
+    return node.apply(*inputs)
 
 
 def _terms(subject: Any, predictors: Array, form: _Form) -> Array:
@@ -114,7 +137,8 @@ def _smoothed(form: _Form, weights: list[Array], known: dict[Value, Any]) -> Ite
                 ramps[x] = ramps.get(x, 0) + jnp.where(known[floor] == 0, weight, 0)
                 yield root, jnp.where(known[floor] == 0, 0, weight), known[term]
             case _:
-                yield root, weight, known[_squared(term)] ** 2 if _squared(term) else known[term]
+                vector = _squared(term)
+                yield root, weight, known[vector] ** 2 if vector else known[term]
     for term, root in form.terms.items():
         if (kink := _kink_of(term)) and kink[0] in ramps:
             yield root, ramps.pop(kink[0]), jnp.maximum(known[kink[0]], 0)
@@ -165,7 +189,8 @@ def _form(program: Program, fixed: int) -> "_Form | None":
             has_quadratic = True
         else:
             return None
-    return _Form(graph, terms, has_quadratic) if terms or has_quadratic else None
+    has_rows = any(root.aval.size for root in terms.values())
+    return _Form(graph, terms, has_quadratic) if has_rows or has_quadratic else None
 
 
 def _without_tests_of_finiteness(graph: Graph) -> Graph:
@@ -192,7 +217,7 @@ def _roots(graph: Graph) -> tuple[dict[Value, Value], set[Value]]:
         if is_linear(node) and affine.issuperset(moving):
             affine.update(node.outputs)
             roots.update((value, value) for value in node.outputs)
-        entrywise = node.name in ENTRYWISE_RULES or keeps_order(node)
+        entrywise = node.name in ENTRYWISE_RULES or node.name == "squeeze" or keeps_order(node)
         sources = {
             roots.get(value) if value.aval.size == out.aval.size else None for value in moving
         }

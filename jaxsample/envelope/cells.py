@@ -154,7 +154,7 @@ def can_do_with_no_box(logdensity: Staged) -> bool:
 
 
 def build_with_no_box(logdensity: Staged, domain: Domain) -> Envelope:
-    """Cells for a vector whose ends may be infinite. It stops where squares overflow or underflow."""
+    """Cells for a vector with any ends. They stop where squares overflow or underflow."""
     size, tolerance = Effort.for_draws(math.inf, domain[0].size)
     size *= 4 if domain[0].size > 3 and logdensity.program.work <= _CHEAP else 1
     aim = _within_squares(domain), np.asarray(tolerance, real()), True

@@ -140,7 +140,8 @@ def build(
             else cells.build_with_no_box(target.fn, target.domain)
         ),
     }
-    hats, best, needed = {}, None, True
+    hats, best = {}, None
+    needed: bool | Array = True
     for kind in kinds:
         if (hat := if_needed(needed, makers[kind])) is None:
             break
@@ -155,6 +156,7 @@ def build(
 
 
 def _as_choice(hat: Envelope | Shells, target: Target, kind: Kind, last: bool) -> "_Tried":
+    proved: bool | Array
     if isinstance(hat, Shells):
         proved, log_acceptance, least = kind == Kind.SHELLS, hat.log_acceptance, LEAST_ACCEPTANCE
     elif target.size == 1:

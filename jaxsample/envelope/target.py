@@ -1,4 +1,4 @@
-"""A density of any pytree, as one of a flat vector; and a map from the whole space to its domain."""
+"""A density of any pytree, as one of a flat vector."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -125,29 +125,3 @@ def _part(init: Any, domain: Any, name: str, may_be_whole: bool) -> _Part:
 def _is_whole(tree: Any) -> bool:
     leaves = jax.tree.leaves(tree, is_leaf=lambda x: x is None)
     return all(x is not None and jnp.issubdtype(jnp.result_type(x), jnp.integer) for x in leaves)
-
-
-def onto(ends: Domain, y: Array) -> tuple[Array, Array]:
-    """Rows of the whole space as points between `ends`, and the logarithm of each one's Jacobian.
-
-    A coordinate with one finite end is an exponential away from it; with two, a logistic between.
-    """
-    lower, upper = (end[None] for end in ends)
-    below, above, width = jnp.isfinite(lower), jnp.isfinite(upper), upper - lower
-    near = width * jax.nn.sigmoid(-jnp.abs(y))  # measured from the nearer end, to keep its digits
-    between = jnp.where(y < 0, lower + near, upper - near)
-    beyond = jnp.where(below, lower + jnp.exp(y), upper - jnp.exp(y))
-    log_logistic = jnp.log(width) - jnp.abs(y) - 2 * jax.nn.softplus(-jnp.abs(y))
-    x = jnp.where(below & above, between, jnp.where(below | above, beyond, y))
-    return x, jnp.sum(jnp.where(below & above, log_logistic, jnp.where(below | above, y, 0)), 1)
-
-
-def from_domain(ends: Domain, x: Array) -> Array:
-    """The inverse of `onto`, for one point. A coordinate on an end, or past it, goes to 0."""
-    from_lower, from_upper = (
-        jnp.where(jnp.isfinite(end), jnp.log(side * (x - end)), 0)
-        for end, side in zip(ends, (1, -1), strict=True)
-    )
-    below, above = map(jnp.isfinite, ends)
-    y = jnp.where(below, from_lower - from_upper, jnp.where(above, from_upper, x))
-    return jnp.where(jnp.isfinite(y), y, 0)

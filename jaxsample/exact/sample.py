@@ -73,7 +73,7 @@ def sample(
             may be a dict of such pairs. With no `init`, vectors for a finite box, or scalars.
         envelope: From `build_envelope` for the same density, to skip the set-up. If the density is
             written otherwise or has other data, the envelope is refused or built anew.
-        init: For more than one dimension, any point with a finite log-density: an array or a pytree.
+        init: For several dimensions, any point with a finite log-density: an array or a pytree.
             It gives a draw's structure, and a place to search from. An entry of a dict is an
             integer if it starts at one and both ends of its domain, then included, are ints.
         max_trials: The budget of each draw. By default it gives up below an acceptance of about

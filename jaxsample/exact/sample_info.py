@@ -11,7 +11,7 @@ from jaxsample.core.floats import limits, real
 from jaxsample.core.status import Failure, Status, only_if
 from jaxsample.envelope.cells import Envelope
 from jaxsample.envelope.posterior import Choice, Kind
-from jaxsample.tracing.compiled import in_place
+from jaxsample.tracing.compiled import compiled, in_place
 from jaxsample.trials.accept import Accepted
 
 
@@ -40,8 +40,8 @@ class SampleInfo(Choice):
     def _explain(self, status: Status) -> str:
         if status == Status.BOUND_VIOLATED and self.kind_code == Kind.SEARCHED_SHELLS:
             return (
-                f"the density is still above the hat at x = {self._where()}, after many repairs; or "
-                "it is infinite there. Use a chain: js.metropolis or js.gibbs."
+                f"the density is still above the hat at x = {self._where()}, after many repairs; "
+                "or it is infinite there. Use a chain: js.metropolis or js.gibbs."
             )
         if status == Status.BOUND_VIOLATED and not self.certified:
             return (
@@ -58,14 +58,21 @@ class Hat(NamedTuple):
     failure: Failure
     certified: Array
     efficiency: Array
-    log_mass: Array
+    log_mass: Any
 
 
-@in_place
 def conclude(
     draws: Array, out: Accepted, hat: Hat, *, shape: tuple[int, ...], each: int
 ) -> tuple[Array, SampleInfo]:
     """The first draws, in their shape. A round made `each` evaluations, unless it counted them."""
+    # Only a buffer with no spare rows can become the result.
+    run = _in_the_same_buffer if len(draws) == math.prod(shape) else _in_a_new_buffer
+    return run(draws, out, hat, shape=shape, each=each)
+
+
+def _conclude(
+    draws: Array, out: Accepted, hat: Hat, *, shape: tuple[int, ...], each: int
+) -> tuple[Array, SampleInfo]:
     status, point = hat.failure.or_else(out.status, out.point)
     count = math.prod(shape)
     rate = only_if(status == 0, count / out.proposals)
@@ -85,3 +92,6 @@ def conclude(
         status=status,
         point=point,
     )
+
+
+_in_the_same_buffer, _in_a_new_buffer = in_place(_conclude), compiled(_conclude)

@@ -9,8 +9,9 @@ from jax.scipy import stats as st
 from numpyro import distributions
 
 from jaxsample.analysis.regression import as_regression, is_regression
+from jaxsample.envelope.shells import certified
 from jaxsample.envelope.shells.certified import certified_shells
-from jaxsample.envelope.shells.radial import log_jacobian
+from jaxsample.envelope.shells.radial import RADII, Profile, as_pieces, log_jacobian
 from jaxsample.envelope.target import Target, checked
 from jaxsample.tracing.staging import spec, stage_scalar
 
@@ -51,10 +52,11 @@ def test_the_hat_is_above_and_the_squeeze_below_on_random_regressions(name):
         y = simulate(rng, x @ (0.3 * rng.normal(size=SIZE) / scales)).astype(float)
         init, domain = checked(np.zeros(SIZE), None)
         target = Target.of(lambda b, x=x, y=y: model(y, x @ b, b), init, domain)
-        shells = jax.device_get(certified_shells(target, init))
+        shells = certified_shells(target, init)
         assert shells.status == 0 and shells.log_acceptance > np.log(0.01), seed
 
         piece = shells.pieces.at(jnp.arange(4, 400).repeat(100))
+        shells, piece = jax.device_get((shells, piece))
         log_radius = np.float32(rng.uniform(piece.lower, piece.upper))
         z = rng.normal(size=(len(log_radius), SIZE))
         z *= (np.exp(log_radius) / np.linalg.norm(z, axis=1))[:, None]
@@ -70,6 +72,7 @@ def test_the_hat_is_above_and_the_squeeze_below_on_random_regressions(name):
 
 X, Y = np.random.default_rng(0).normal(size=(7, 3)), np.array([0.0, 1, 1, 0, 1, 0, 1])
 GROUP, P = np.array([0, 1, 1, 0, 0, 1, 0]), np.eye(3) + 0.3
+HOLES, BEYOND = np.where(Y[:, None] > 0, X, np.nan), np.array([0, 1, 2, 5])
 
 
 def by_hand(b):
@@ -87,6 +90,9 @@ REGRESSIONS = {
     "by hand": by_hand,
     "quadratic": lambda b: -b @ P @ b - (Y - X @ b) @ (Y - X @ b),
     "missing data": lambda b: jnp.where(Y > 0, -((np.where(Y, Y, np.nan) - X @ b) ** 2), 0).sum(),
+    "masked rows of NaN": lambda b: jnp.where(Y > 0, HOLES @ b - jnp.exp(HOLES @ b), 0).sum(),
+    "an index out of range": lambda b: b[BEYOND].sum() - jnp.exp(b)[BEYOND].sum(),
+    "the same, in a product": lambda b: -b[BEYOND] @ b[BEYOND[::-1]] - b @ b,
     "NumPyro": lambda b: distributions.Bernoulli(logits=X @ b).log_prob(Y).sum(),
 }
 OTHERS = {
@@ -94,6 +100,7 @@ OTHERS = {
     "a function of a sum": lambda b: -jnp.log1p(jnp.sum(b**2)),
     "a product of terms": lambda b: jnp.sum(jnp.sin(X @ b) * jnp.cos(X[::-1] @ b)),
     "a cubic": lambda b: b[0] * b[1] * b[2],
+    "no rows": lambda b: log_sigmoid(X[:0] @ b).sum(),
     "a moving index": lambda b: jnp.sum(jnp.sort(b) * np.arange(3)),
 }
 
@@ -110,3 +117,26 @@ def test_the_form_that_is_read_is_the_function(name):
 @pytest.mark.parametrize("name", OTHERS)
 def test_nothing_else_is_taken_for_a_regression(name):
     assert not is_regression(stage_scalar(OTHERS[name], spec((3,))))
+
+
+def test_rows_of_nan_that_have_weight_give_up_the_form():
+    fn = stage_scalar(lambda b: -jnp.nansum((Y - HOLES @ b) ** 2), spec((3,)))
+    assert is_regression(fn) and not as_regression(fn).is_finite()
+
+
+def test_a_misreading_that_shows_only_far_out_gives_up_the_proof(monkeypatch):
+    near = lambda b: -jnp.sum(b**2) / 2
+    heavy = lambda b: jnp.maximum(near(b), -100 - jnp.abs(b).sum())
+    init, domain = checked(np.zeros(SIZE), None)
+    model = as_regression(Target.of(near, init, domain).fn)
+    monkeypatch.setattr(certified, "as_regression", lambda _: model)
+    assert certified_shells(Target.of(near, init, domain), init).status == 0
+    assert certified_shells(Target.of(heavy, init, domain), init).status != 0
+
+
+def test_the_table_is_above_its_profile_in_the_wide_parts_near_the_centre():
+    flat, steep = jnp.zeros(len(RADII)), jnp.full(len(RADII), 100.0)
+    piece = as_pieces(Profile(flat, flat, steep), None, 0.0, 2).at(jnp.arange(4).repeat(200))
+    log_radius = piece.lower + (piece.upper - piece.lower) * np.tile(np.linspace(0, 1, 200), 4)
+    profile = -100 * (np.exp(log_radius) / RADII[0]) ** 2 + log_jacobian(log_radius, 0.0, 2)
+    assert np.all(piece.log_hat_at(log_radius) >= profile - 1e-4)

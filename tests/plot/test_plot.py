@@ -59,3 +59,14 @@ def test_coalescence(key, ax):
 def test_weights(ax):
     js.plot.weights(np.log([1, 3, 4, 8]), ax=ax)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [2, 1, 0.75, 0.25])
+
+
+def test_pairs():
+    draws = {"a": rng.normal(size=300), "b": rng.normal(size=(300, 2))}
+    ax = js.plot.pairs(draws)
+    plt.close(ax[0, 0].figure)
+    assert np.array_equal([[each.get_visible() for each in row] for row in ax], np.tri(3))
+    assert [each.get_xlabel() for each in ax[-1]] == ["a", "b[0]", "b[1]"]
+    expected = np.column_stack([draws["a"], draws["b"][:, 1]])
+    np.testing.assert_allclose(ax[2, 0].collections[0].get_offsets(), expected, rtol=1e-6)
+    assert all(ax[i, i].patches for i in range(3))

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsample.core.floats import real
+from jaxsample.core.maps import from_domain, onto
 from jaxsample.core.progress import Meter
 from jaxsample.envelope.shells.radial import Modes, normals, product
-from jaxsample.envelope.target import Target, from_domain, onto
+from jaxsample.envelope.target import Target
 from jaxsample.tracing.compiled import compiled, set_up
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.loops import iterate
@@ -25,6 +26,7 @@ from jaxsample.xla.reductions import take
 BATCH = 1024
 """Every step of a search evaluates so many points, so the density is compiled once."""
 
+STARTS = 64
 MOST_MODES = 12
 MOST_DIMENSIONS = 24
 """Beyond this a search would too often miss where the density is highest on a sphere."""
@@ -42,8 +44,8 @@ _NO_MASS = 20.0  # a mode this far below the heaviest is left to the others' she
 @compiled
 def values_at(target: Target, y: Array) -> Array:
     """The log-density on the whole space, at rows of points. It may be NaN."""
-    x, log_jacobian = onto(target.domain, y)
-    return target.within(x, target.fn.map(x) + log_jacobian)
+    x, log_slopes = onto(target.domain, y)
+    return target.within(x, target.fn.map(x) + jnp.sum(log_slopes, 1))
 
 
 def usable(values: Array) -> Array:
@@ -60,8 +62,24 @@ class Found(NamedTuple):
 
 def find_modes(target: Target, start: Array) -> Found:
     """It is made of compiled parts."""
-    end = iterate(_round, target, _scattered(target.domain, start), Meter("search", "round"))
+    return climb_from(target, *_scattered(target.domain, start))
+
+
+def climb_from(target: Target, centres: Array, factors: Array, home: Array | None = None) -> Found:
+    """From a population in each frame. One that finds no mass heads `home`, or for the last."""
+    end = iterate(_round, target, _start(centres, factors, home), Meter("search", "round"))
     return _distinct(end.populations)
+
+
+def is_within_reach(modes: Modes, points: Array) -> Array:
+    """Whether each row is so near to one of the modes as to be part of it."""
+    near = jax.vmap(_is_near, (0, 0, None))(modes.centre, modes.inverse, points)
+    return jnp.any(near & (jnp.arange(len(near)) < modes.count)[:, None], 0)
+
+
+def _is_near(centre: Array, inverse: Array, points: Array) -> Array:
+    z = product(points - centre[None], inverse.T)
+    return ~(jnp.sum(z**2, 1) > (len(centre) ** 0.5 + _SAME_MODE) ** 2)
 
 
 class _Population(NamedTuple):
@@ -96,8 +114,8 @@ def _patience(size: int) -> int:
 
 
 @set_up
-def _scattered(ends: tuple[Array, Array], start: Array) -> _Search:
-    home, starts = from_domain(ends, start), 64 if start.size <= MOST_DIMENSIONS else 4
+def _scattered(ends: tuple[Array, Array], start: Array) -> tuple[Array, Array, Array]:
+    home, starts = from_domain(ends, start), STARTS if start.size <= MOST_DIMENSIONS else 4
     # A few starts stay close, in case `init` is at a narrow mode; the rest go ever further out.
     close, far = np.geomspace(_NEAREST, 1, starts // 8 + 1), np.geomspace(1, _FURTHEST, 7)
     spread = np.concatenate([close, np.resize(far.repeat([6, 4, 2, 1, 1, 1, 1]), starts)])
@@ -107,16 +125,14 @@ def _scattered(ends: tuple[Array, Array], start: Array) -> _Search:
         mapped, np.minimum(spread, _FURTHEST_MAPPED), spread * jnp.maximum(jnp.abs(home), 1)[None]
     )
     centres = home[None] + scales * normals(Stream(jnp.uint32(0), jnp.uint32(1)), 0, scales.shape)
-    nothing = jnp.full(starts, -jnp.inf, real())
-    first = _Population(
-        centres,
-        jax.vmap(jnp.diag)(scales / 3),
-        0 * centres,
-        nothing,
-        nothing,
-        jnp.zeros(starts, int),
-    )
-    return _Search.of(first, home, jnp.int32(0))
+    return centres, jax.vmap(jnp.diag)(scales / 3), home
+
+
+@set_up
+def _start(centres: Array, factors: Array, home: Array | None) -> _Search:
+    nothing, fresh = jnp.full(len(centres), -jnp.inf, real()), jnp.zeros(len(centres), int)
+    first = _Population(centres, factors, 0 * centres, nothing, nothing, fresh)
+    return _Search.of(first, centres[-1] if home is None else home, jnp.int32(0))
 
 
 def _round(target: Target, search: _Search) -> _Search:
@@ -158,7 +174,7 @@ def _generation(old: _Population, z: Array, values: Array, home: Array) -> _Popu
     factor = product(old.factor, eye + change / 2) * growth
 
     progress = best > old.mark + _PROGRESS
-    mark, stale = choose(progress, (best, 0), (old.mark, old.stale + 1))
+    mark, stale = jnp.where(progress, best, old.mark), jnp.where(progress, 0, old.stale + 1)
     centre = old.centre + product(old.factor, step)
     new = _Population(centre, factor, path, jnp.maximum(best, old.best), mark, stale)
     lost = new._replace(centre=(old.centre + home) / 2, factor=old.factor * 0.7, path=0 * path)
@@ -198,8 +214,7 @@ def _distinct(found: _Population) -> Found:
 
     def pick(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         i = jnp.argmax(jnp.where(left, found.best, -jnp.inf))
-        z = product(found.centre - found.centre[i][None], inverse[i].T)
-        return left & (jnp.sum(z**2, 1) > (size**0.5 + _SAME_MODE) ** 2), (i, jnp.any(left))
+        return left & ~_is_near(found.centre[i], inverse[i], found.centre), (i, jnp.any(left))
 
     left, (index, real_ones) = lax.scan(pick, candidates | is_top, length=MOST_MODES)
     frames = take((found.centre, found.factor, inverse, log_volume), index)

@@ -68,7 +68,7 @@ def profiles(
 
 
 class _Within(NamedTuple):
-    """The remainders' bounds out to one shell's radius: rows `start` to `start + last` of a table."""
+    """The remainders' bounds out to a shell's radius: rows `start` to `start + last` of a table."""
 
     table: Array
     start: Array

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxsample.analysis.rounding import tolerance
 from jaxsample.core.floats import real
+from jaxsample.core.maps import onto
 from jaxsample.core.record import Record, is_concrete, static
 from jaxsample.core.status import Status, first_failure
 from jaxsample.envelope.edges import NEGLIGIBLE
@@ -22,7 +23,7 @@ from jaxsample.envelope.shells.radial import (
     unit,
 )
 from jaxsample.envelope.shells.searched import repaired
-from jaxsample.envelope.target import Target, onto
+from jaxsample.envelope.target import Target
 from jaxsample.tracing.compiled import compiled
 from jaxsample.tracing.staging import Staged, spec
 from jaxsample.trials.accept import Accepted, Pick, Trial, accept_many, block_size
@@ -110,17 +111,16 @@ class _Trials(Record):
         log_hat = piece.log_hat_at(log_radius)
         log_hat -= log_jacobian(log_radius, take(shells.modes.log_volume, mode), size)
 
-        x, log_stretch = onto(shells.ends, y) if self.searched else (y, 0)
+        x, log_slopes = onto(shells.ends, y) if self.searched else (y, 0 * y[:, :1])
         counts = self.target.within(x, 0 * height) == 0
         counts &= shells.modes.nearest(y) == mode if self.searched else True
         log_share = piece.log_squeeze - piece.log_hat
         in_band = counts & ~(height < jnp.exp(log_share)) & (shells.status == 0)
         values = _where_needed(self.target.fn, x, in_band)
-        excess = (values - shells.log_height) + log_stretch - log_hat
-        excess = jnp.where(
-            in_band & ~(jnp.isnan(excess) & take(self.outermost, index)), excess, -jnp.inf
-        )
-        outside = jnp.where(in_band & (excess < log_share), log_share - excess, excess)
+        excess = (values - shells.log_height) + jnp.sum(log_slopes, 1) - log_hat
+        tested = in_band & ~(jnp.isnan(excess) & take(self.outermost, index))
+        excess = jnp.where(tested, excess, -jnp.inf)
+        outside = jnp.where(tested & (excess < log_share), log_share - excess, excess)
 
         def judge(pick: Pick) -> Array:
             return first_failure(

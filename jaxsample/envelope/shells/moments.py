@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import limits, real, step
+from jaxsample.core.maps import onto
 from jaxsample.core.progress import Meter
 from jaxsample.envelope.shells.climbing import BATCH, usable, values_at
 from jaxsample.envelope.shells.radial import TAIL_DEGREES, Modes, log_student, normals, product
-from jaxsample.envelope.target import Target, onto
+from jaxsample.envelope.target import Target
 from jaxsample.tracing.compiled import set_up
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.loops import iterate
@@ -83,7 +84,8 @@ def _refit(now: _Fitting, values: Array, domain: Domain) -> _Fitting:
         jax.scipy.linalg.solve_triangular(change, modes.inverse[mode], lower=True),
         modes.log_volume[mode] + jnp.sum(jnp.log(jnp.diagonal(change))),
     )
-    moved = Modes(*(a.at[mode].set(b) for a, b in zip(modes, new, strict=False)), modes.count)
+    frames = (old.at[mode].set(x) for old, x in zip(modes, new, strict=False))
+    moved = Modes._make([*frames, modes.count])
     modes = choose(jnp.all(jnp.isfinite(factor)), moved, modes)
 
     counted = jnp.where(turn >= _BOLD_ROUNDS, -math.log(BATCH * (_ROUNDS - _BOLD_ROUNDS)), -jnp.inf)

@@ -1,7 +1,7 @@
 """A radial hat: its shells, its table of radii, and its modes.
 
 About a mode, a point is `centre + factor @ z`, and its radius is the length of `z`. Shell k reaches
-from `RADII[k - 1]` to `RADII[k]`, and there the log-density is bounded by a quadratic in the radius.
+from `RADII[k - 1]` to `RADII[k]`, and there a quadratic in the radius bounds the log-density.
 """
 
 import math
@@ -31,6 +31,7 @@ PIECES = PARTS * len(RADII)
 
 TAIL_DEGREES = 10  # of the Student's t that stands for a mode; its moments bear heavy tails
 _EMPTY_CORE = 80.0  # the table starts where the ball within has e**-80 of the first shell's volume
+_WIDEST_SAG = math.sqrt(2)  # of a part, in log-radius: its sag is then the whole of its fall
 _FLOOR = -1e4  # a hat is not let fall below this, so that its slopes stay finite
 
 
@@ -41,7 +42,7 @@ class Modes(NamedTuple):
     factor: Array
     inverse: Array  # of the factor
     log_volume: Array  # its determinant
-    count: Array
+    count: Array  # type: ignore[assignment]
 
     def points(self, mode: Array, z: Array) -> Array:
         """Rows of points, from columns of `z` in the frames that `mode` names."""
@@ -90,7 +91,10 @@ class Shells(Report):
 
 
 class Profile(NamedTuple):
-    """For each shell, level + rise s - fall s**2, where s is the radius over the shell's own."""
+    """For each shell, level + rise s - fall s**2, where s is the radius over the shell's own.
+
+    No rise is negative.
+    """
 
     level: Array
     rise: Array
@@ -100,8 +104,8 @@ class Profile(NamedTuple):
         """At the ends of each shell's parts; and how far it may be above a part's chord."""
         s = np.exp(_log_radii() - np.log(RADII)[:, None]).astype(real())
         level, rise, fall = (x[:, None] for x in self)
-        widths = np.minimum(np.diff(_log_radii()), 1).astype(real())
-        bend = (4 * jnp.maximum(fall, 0) + jnp.maximum(-rise, 0)) * s[:, 1:] ** 2
+        widths = np.minimum(np.diff(_log_radii()), _WIDEST_SAG).astype(real())
+        bend = 4 * jnp.maximum(fall, 0) * s[:, 1:] ** 2  # a rise is convex in the log-radius
         return level + rise * s - fall * s**2, bend * widths**2 / 8
 
     def highest(self) -> Array:
@@ -111,7 +115,7 @@ class Profile(NamedTuple):
 
 
 def _log_radii() -> np.ndarray:
-    """The ends of the parts of each shell. The first shell's parts shrink from almost the centre."""
+    """The ends of the parts of each shell. The first shell's parts start almost at the centre."""
     outer = np.log(RADII)
     ends = np.linspace(np.concatenate([[0], outer[:-1]]), outer, PARTS + 1, axis=1)
     ends[0] = outer[0] - _EMPTY_CORE / 2 * np.linspace(1, 0, PARTS + 1) ** 4
@@ -119,8 +123,8 @@ def _log_radii() -> np.ndarray:
 
 
 def as_pieces(hat: Profile, floor: Profile | None, log_volume: Array, size: int) -> Pieces:
-    """The table of one mode. `floor` bounds minus the log-density, as `hat` does the log-density."""
-    ends = _log_radii().astype(real())
+    """The table of one mode. `hat` bounds the log-density, and `floor` bounds minus that."""
+    ends: Any = _log_radii().astype(real())
     lower, upper = ends[:, :-1].ravel(), ends[:, 1:].ravel()
     values, sag = hat.at_parts()
     inner, outer = (jnp.maximum(v + sag, _FLOOR).ravel() for v in (values[:, :-1], values[:, 1:]))

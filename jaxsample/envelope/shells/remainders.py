@@ -33,7 +33,7 @@ class Remainders(NamedTuple):
 @compiled
 def remainders(model: Regression, frame: Frame, slopes: Array) -> Remainders:
     """It is the only part of the hat that evaluates the terms on intervals."""
-    rows, sides = Rows.of(model, frame), np.array([[-1], [1]], real())
+    rows, sides = Rows.of(model, frame), jnp.array([[-1], [1]], real())
     here = model.terms(rows.value)[None]
 
     def along_one_side(lower: Array, upper: Array, side: Array) -> tuple[Interval, Interval]:
@@ -54,7 +54,7 @@ def remainders(model: Regression, frame: Frame, slopes: Array) -> Remainders:
 
     centre = jnp.broadcast_to(rows.value, (2, len(slopes)))
     start = _Node(centre, jnp.broadcast_to(here, centre.shape), jnp.zeros_like(centre))
-    _, bounds = lax.scan(cell, start, np.append(NODES[1:], NODES[-1]).astype(real()))
+    _, bounds = lax.scan(cell, start, jnp.asarray(np.append(NODES[1:], NODES[-1]), real()))
     return Remainders(bounds[:, 0], bounds[:, 1])
 
 
@@ -67,7 +67,11 @@ class _Node(NamedTuple):
 def _over_cell(
     first: Array, last: Array, value: Interval, slope: Interval, width: Array, lines: list[Array]
 ) -> list[Array]:
-    """The ends of a segment above a remainder: the term's raised chord, or else its level top."""
+    """The ends of a segment above a remainder: the term's raised chord, or a line from its top.
+
+    That line falls at the term's gentlest slope, or is level. It suits a term that falls from its
+    maximum, and an exponential on a wide cell, whose chord would be raised far above its top.
+    """
     rise = last - first
     steeper, gentler = (
         jnp.maximum(slope.hi * width - rise, 0),
@@ -81,9 +85,11 @@ def _over_cell(
         return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 
     chord = less_line((first + bulge, last + bulge))
-    level = less_line((jnp.maximum(value.hi, -limits().max / 4),) * 2)
-    by_chord = jnp.maximum(*chord) < jnp.maximum(*level)
-    return [jnp.maximum(*ends) for ends in jnp.where(by_chord[None], chord, level)]
+    least_fall = jnp.where(jnp.isfinite(first), jnp.fmax(-slope.hi * width, 0), 0)
+    inner, outer = (jnp.maximum(value.hi - fall, -limits().max / 4) for fall in (0, least_fall))
+    from_top = less_line((inner, outer))
+    by_chord = jnp.maximum(*chord) < jnp.maximum(*less_line((inner, inner)))
+    return [jnp.maximum(*ends) for ends in jnp.where(by_chord[None], chord, from_top)]
 
 
 @compiled

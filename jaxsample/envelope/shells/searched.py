@@ -10,6 +10,7 @@ from jax import Array
 from jaxsample.analysis.rounding import TOO_NOISY
 from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import limits, real
+from jaxsample.core.maps import onto
 from jaxsample.core.status import Status, first_failure, only_if
 from jaxsample.envelope.shells.certified import NEGLIGIBLE_TAIL
 from jaxsample.envelope.shells.climbing import (
@@ -32,8 +33,9 @@ from jaxsample.envelope.shells.radial import (
     product,
     share_of_last_shell,
 )
+from jaxsample.envelope.shells.relinking import with_modes_in_line
 from jaxsample.envelope.shells.spheres import SPHERES, highest_on_spheres
-from jaxsample.envelope.target import Target, onto
+from jaxsample.envelope.target import Target
 from jaxsample.tracing.compiled import compiled, set_up
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.pieces import Pieces
@@ -47,7 +49,7 @@ _NEAR_A_VIOLATION = 3  # shells on each side, which a repair raises too
 
 def searched_shells(target: Target, start: Array) -> Shells:
     """It is made of compiled parts."""
-    found = find_modes(target, start)
+    found = with_modes_in_line(target, find_modes(target, start))
     fitted = fit_moments(target, found.modes)
     heights = highest_on_spheres(target, fitted.modes)
     close = values_at(target, _close_to_the_top(fitted.modes))

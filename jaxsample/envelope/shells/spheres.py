@@ -53,7 +53,8 @@ def _rounds(modes: Modes) -> int:
 
 def _next(modes: Modes, heights: Array, climbers: _Climbers, done: Array) -> _Search:
     (mode, turn), size = jnp.divmod(done, _rounds(modes)), modes.centre.shape[1]
-    fresh = _Climbers(0 * climbers.direction, jnp.full(len(SPHERES), -jnp.inf, real()), 1 / size)
+    lowest = jnp.full(len(SPHERES), -jnp.inf, real())
+    fresh = _Climbers(0 * climbers.direction, lowest, jnp.full_like(lowest, 1 / size))
     climbers = choose(turn == 0, fresh, climbers)
     strides = np.append(_STRIDES, [1, 1]).astype(real())
     noise = normals(Stream(jnp.uint32(0), jnp.uint32(3)), done, (len(SPHERES), len(strides), size))
