@@ -18,6 +18,7 @@ from jaxsample.estimate.importance import importance, sir
 from jaxsample.estimate.resampling import resample
 from jaxsample.estimate.summary import summary
 from jaxsample.exact.ars import ars
+from jaxsample.exact.boxes.sample import truncated_multivariate_normal
 from jaxsample.exact.complement import acceptance_complement, almost_flat
 from jaxsample.exact.composition import compose
 from jaxsample.exact.inversion import inversion
@@ -63,6 +64,7 @@ __all__ = [
     "sir",
     "summary",
     "testing",
+    "truncated_multivariate_normal",
     "tune_proposal",
     "uniform_on",
 ]

@@ -22,6 +22,11 @@ def walk(key, k):
     return jnp.clip(k + jax.random.rademacher(key, (), k.dtype), 0, 3)
 
 
+def logistic(b):
+    rows = np.sin(np.arange(100.0) ** 2).reshape(20, 5).astype(b.dtype)
+    return jax.nn.log_sigmoid(jnp.matmul(rows, b, precision="highest")).sum() + normal(b).sum()
+
+
 def variate(name):
     return lambda k, n: getattr(js.random, name)(k, *PARAMETERS.get(name, []), shape=(n,))
 
@@ -31,11 +36,15 @@ DISTRIBUTIONS = {
     "from_logdensity": lambda k, n: dist.from_logdensity(normal).sample(k, n),
     "from_logpmf": lambda k, n: dist.from_logpmf(normal).sample(k, n),
     "from_weights": lambda k, n: dist.from_weights([1, 2, 3]).sample(k, n),
+    "from_histogram": lambda k, n: dist.from_histogram([1, 0, 3], [0, 1, 2, 4]).sample(k, n),
+    "from_table": lambda k, n: dist.from_table([0, 1, 2], [0, 5, 1]).sample(k, n),
     "from_cdf": lambda k, n: dist.from_cdf(jax.nn.sigmoid).sample(k, n),
     "Gamma": lambda k, n: dist.Gamma(2).sample(k, n),
 }
 SAMPLERS = {
     "sample": lambda k, n: js.sample(k, normal, n),
+    "posterior": lambda k, n: js.sample(k, logistic, n, init=np.zeros(5)),
+    "box": lambda k, n: js.truncated_multivariate_normal(k, 0, np.eye(2) + 1, n, domain=UNIT),
     "ars": lambda k, n: js.ars(k, normal, n),
     "rejection": lambda k, n: js.rejection(k, normal, G, n),
     "uniform_on": lambda k, n: js.uniform_on(k, lambda x: x < 0.5, n, domain=UNIT),

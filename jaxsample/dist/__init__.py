@@ -7,6 +7,7 @@ from jaxsample.dist.lattice import from_logpmf
 from jaxsample.dist.mixtures import mixture
 from jaxsample.dist.numeric import from_logdensity
 from jaxsample.dist.shaped import Beta, Gamma, MultivariateNormal, StudentT
+from jaxsample.dist.tabulated import from_histogram, from_table
 from jaxsample.dist.transformation import transform
 from jaxsample.dist.truncation import truncate
 
@@ -21,8 +22,10 @@ __all__ = [
     "StudentT",
     "Uniform",
     "from_cdf",
+    "from_histogram",
     "from_logdensity",
     "from_logpmf",
+    "from_table",
     "from_weights",
     "mixture",
     "transform",

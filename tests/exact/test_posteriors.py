@@ -1,6 +1,7 @@
 """`js.sample(init=...)` against closed forms, quadrature and simulation-based calibration."""
 
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,11 @@ from scipy import special, stats
 
 import jaxsample as js
 from jaxsample.demo import o_ring
-from jaxsample.envelope.shells import searched
+from jaxsample.envelope.shells import drawing, searched
+from jaxsample.envelope.shells.certified import certified_shells
+from jaxsample.envelope.target import Target, checked
 from jaxsample.testing import assert_matches
+from tests.calls import CALLS
 from tests.helpers import Z, assert_mean, assert_uniform, fails_with, no_compilation
 
 pytestmark = pytest.mark.lenient
@@ -70,6 +74,50 @@ def test_a_robust_regression_with_two_modes(key):
     draws, info = js.sample(key, posterior, 50_000, init=np.zeros(2))
     assert info.certified
     assert_like_quadrature(draws, info, posterior, [(-9, 9), (-14, 14)], 700)
+
+
+@pytest.mark.parametrize("size, least", [(20, 0.8), (100, 0.5)])
+def test_terms_that_are_at_their_maxima(key, size, least):
+    draws, info = js.sample(key, lambda b: -jnp.sum((b - 3) ** 2) / 2, 4000, init=np.zeros(size))
+    assert info.certified and info.acceptance_rate > least
+    assert_matches(((draws - 3) ** 2).sum(1), stats.chi2(size).cdf)
+    assert_evidence(info, size / 2 * np.log(2 * np.pi))
+
+
+@pytest.mark.parametrize("how", ["masked", "nansum", "no rows"])
+def test_missing_rows_count_for_nothing(key, how):
+    x = np.random.default_rng(1).normal(size=(12, 5))
+    seen, y = (np.arange(12) % 3 > 0) & (how != "no rows"), x.sum(1)
+    holes = np.where(seen[:, None], x, np.nan)
+    likelihood = {
+        "masked": lambda b: jnp.where(seen, y * (holes @ b) - (holes @ b) ** 2 / 2, 0).sum(),
+        "nansum": lambda b: -jnp.nansum((y - holes[:, 1:] @ b[1:] - x[:, 0] * b[0]) ** 2) / 2,
+        "no rows": lambda b: -jnp.sum((y[:0] - x[:0] @ b) ** 2),
+    }[how]
+    precision = x[seen].T @ x[seen] + np.eye(5)
+    mean = np.linalg.solve(precision, x[seen].T @ y[seen])
+    draws, info = js.sample(key, lambda b: likelihood(b) - b @ b / 2, 20_000, init=np.zeros(5))
+    assert info.certified or how == "nansum"
+    z = (np.asarray(draws, float) - mean) @ np.linalg.cholesky(precision)
+    assert_matches(z, stats.norm.cdf)
+
+
+def test_a_far_nan_has_no_mass_and_is_no_violation(key):
+    """The hat of one density serves for another, which is NaN where a few trials land."""
+    whole = lambda b: -b @ b / 2
+    holed = lambda b: jnp.where(b @ b > 22, jnp.nan, whole(b))
+    init, domain = checked(np.zeros(2), None)
+    shells = certified_shells(Target.of(whole, init, domain), init)
+    pieces = shells.pieces.replace(log_squeeze=shells.pieces.log_hat - 9)
+    target, shells = Target.of(holed, init, domain), shells.replace(pieces=pieces)
+    out = drawing.draw(key, target, shells, 10**6, 1000, searched=False).out
+    assert out.status == 0 and 20 < (out.draws**2).sum(1).max() <= 22
+
+
+def test_a_few_draws_give_no_warning(key):
+    with warnings.catch_warnings(action="error"):
+        draws, _ = js.sample(key, lambda b: -b @ b / 2, (3, 7), init=np.zeros(2))
+    assert draws.shape == (3, 7, 2)
 
 
 def test_cells_with_no_box(key):
@@ -220,3 +268,10 @@ def test_bad_arguments_are_named(key):
         js.sample(key, unknown_scale, init=SCALED["init"], domain={"b": (np.zeros(3), 1)})
     with pytest.raises(IndexError, match="init="):
         js.sample(key, lambda b: b[0] + b[1])
+
+
+def test_export_for_cuda_and_tpu(key):
+    run = jax.jit(lambda key: CALLS["posterior"](key, 1000))
+    module = jax.export.export(run, platforms=["cuda", "tpu"])(key).mlir_module()
+    assert "callback" not in module
+    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
