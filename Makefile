@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test smoke oldest fields lint bench docs notebooks
+.PHONY: demo quick test smoke oldest fields lint bench docs notebooks
 
 demo: $(VENV)/.has-base
 	$(BIN)/python -m jaxsample.demo
+
+quick: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 jaxsample tests/test_package.py $(ARGS)
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)

@@ -59,6 +59,8 @@ def assert_agree(ours, theirs):
 
 
 def run():
+    if jax.config.jax_enable_x64:
+        return
     if not jags.is_installed():
         print("JAGS is not installed, so it is left out.")
     for make, data in bugs_models.MODELS.items():

@@ -11,9 +11,10 @@ from jaxsample.analysis.forms import LOG, LOG_COMPLEMENT, OUTSIDE
 from jaxsample.analysis.terms import Conditional, Sites, Terms, terms_of
 from jaxsample.core.record import size_of
 from jaxsample.moves.by_scalar import ByScalar
+from jaxsample.moves.carrying import Offsetting, Standardised, normal_forms
 from jaxsample.moves.conjugate import Beta, Conjugate, Dirichlet, Gamma, Normal
 from jaxsample.moves.joint_normal import JointNormal
-from jaxsample.moves.tuned import LARGEST_BLOCK, BatchWalk, BlockWalk, normal_forms
+from jaxsample.moves.tuned import LARGEST_BLOCK, BatchWalk, BlockWalk
 from jaxsample.moves.updates import Given, Model, Site, Update
 
 _LARGEST_NORMAL = 300  # entries; a Cholesky factor of more costs over a millisecond a sweep
@@ -34,6 +35,7 @@ class _Reading(NamedTuple):
     conjugate: Conjugate | None = None
     facts: Facts | None = None
     parents: frozenset[Any] = frozenset()  # the other sites in its normal terms
+    neighbours: frozenset[Any] = frozenset()  # and those that are only in the rest
 
 
 def plan(model: Model, like: Sites, wishes: Wishes) -> tuple[Update, ...]:
@@ -55,14 +57,33 @@ def plan(model: Model, like: Sites, wishes: Wishes) -> tuple[Update, ...]:
     for name in names:
         own = [block for block in blocks if name in block.names]
         updates += _of_site(model, like, name, readings[name], wishes, own)
+    few = [name for name in free if name not in effects]
     for name in effects if wishes.tunes else ():
-        parents = tuple(n for n in free if n in readings[name].parents and n not in effects)
-        if (
-            0 < size_of([like[n] for n in parents]) <= LARGEST_BLOCK
-            and not model.sites[name].bounded
-        ):
-            updates.append(BlockWalk(parents, name, readings[name].facts))
+        if not model.sites[name].bounded:
+            updates = _with_joint_moves(model, like, updates, few, name, readings[name])
     return _with_arms_grouped(updates, like)
+
+
+def _with_joint_moves(
+    model: Model, like: Sites, updates: list[Update], few: list[Any], name: Any, reading: _Reading
+) -> list[Update]:
+    """Add the walks that carry the effects `name`. One takes the place of its sites' plain walk."""
+
+    def among(names: frozenset[Any]) -> tuple[Any, ...]:
+        found = tuple(n for n in few if n in names)
+        return found if size_of([like[n] for n in found]) <= LARGEST_BLOCK else ()
+
+    if (neighbours := among(reading.neighbours)) and _has_slopes(model):
+        kept = [u for u in updates if not (isinstance(u, BlockWalk) and u.moving == neighbours)]
+        updates = [*kept, BlockWalk(neighbours, Offsetting(name), len(kept) == len(updates))]
+    if (parents := among(reading.parents)) and reading.facts:
+        updates = [*updates, BlockWalk(parents, Standardised(name, reading.facts), True)]
+    return updates
+
+
+def _has_slopes(model: Model) -> bool:
+    """In forward mode, which a callback and a `custom_vjp` do not have."""
+    return not model.joint.program.calls_host and "custom_vjp_call" not in model.joint.program.uses
 
 
 def _of_site(
@@ -119,7 +140,9 @@ def _read(model: Model, like: Sites, name: Any, wishes: Wishes) -> _Reading:
     conjugate = _family(site, name, facts, statistics) or _nearest_gamma(
         site, name, facts, statistics
     )
-    return _Reading(not site.simplex, conjugate, facts, frozenset(terms.sites_in(normal) - {name}))
+    parents = frozenset(terms.sites_in(normal))
+    neighbours = frozenset(terms.sites_in(terms.values)) - parents
+    return _Reading(not site.simplex, conjugate, facts, parents, neighbours)
 
 
 def _family(site: Site, name: Any, facts: Facts, by_term: list[Any]) -> Conjugate | None:

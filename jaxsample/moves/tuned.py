@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsample.analysis.conjugacy import Facts, coefficient, forms_of
-from jaxsample.analysis.terms import Conditional, Sites
+from jaxsample.analysis.terms import Sites
 from jaxsample.core.floats import limits, real
 from jaxsample.core.record import static
 from jaxsample.moves.adaptation import best_rate
+from jaxsample.moves.carrying import Offsetting, Standardised
 from jaxsample.moves.updates import Model, Noise, Site, Step, Update
 from jaxsample.trials.retry import choose, in_any_lane
 
@@ -108,6 +108,7 @@ class _Learnt(NamedTuple):
     last: Array  # where the block was after its last move
     own_jumps: Array  # the mean squared jump of each entry, by this update
     other_jumps: Array  # and by the others
+    bends: Any = None  # for `Offsetting`
 
 
 class _Walker(NamedTuple):
@@ -118,22 +119,21 @@ class _Walker(NamedTuple):
 
 
 class BlockWalk(Update):
-    """Steps of several sites' entries together, or in turn if they are many.
+    """Steps of several sites' entries together, or in turn if they are many."""
 
-    With `effects`, that site is carried along: it keeps its place relative to the mean and the sd
-    that its normal terms give it. So a mean shifts its effects and a scale stretches them, which is
-    the non-centred step of Yu and Meng (2011). Any such map is valid, given its Jacobian.
-    """
-
-    effects: Any = static(default=None)
-    facts: Facts | None = static(default=None)  # of the effects
+    carries: Standardised | Offsetting | None = static(default=None)
+    optional: bool = static(default=False)  # whether other updates move all its sites too
     in_turn: bool = static(default=False)
 
     @property
     def label(self) -> str:
-        if self.facts:
-            return f"moves with {self.effects}"
+        if self.carries:
+            return f"moves with {self.carries.name}"
         return "walk, in turn" if self.in_turn else "joint walk"
+
+    @property
+    def moving(self) -> tuple[Any, ...]:
+        return (*self.names, self.carries.name) if self.carries else self.names
 
     def needs(self, model: Model, like: Sites, warming: bool) -> tuple[int, int]:
         sites = ((model.sites[name], like[name]) for name in self.names)
@@ -146,13 +146,15 @@ class BlockWalk(Update):
             return size
         return _LEARNING_STEPS * size if warming else min((size + 1) // 2, _MOST_STEPS)
 
-    def _freed(self, model: Model, state: Sites) -> tuple[Array, Any]:
-        return ravel_pytree(OrderedDict((n, model.sites[n].freed(state[n])) for n in self.names))
-
     def first_tuning(self, model: Model, state: Sites) -> _Learnt:
         y, _ = self._freed(model, state)
         scales = jnp.full_like(y, _FIRST_STEP / (1 if self.in_turn else y.size**0.5))
-        return _Learnt(scales if self.in_turn else jnp.diag(scales), y, 0 * y, 0 * y)
+        learnt = _Learnt(scales if self.in_turn else jnp.diag(scales), y, 0 * y, 0 * y)
+        if isinstance(self.carries, Offsetting):
+            return learnt._replace(
+                bends=jnp.zeros((y.size + 1, state[self.carries.name].size), real())
+            )
+        return learnt
 
     def move(
         self, model: Model, state: Sites, noise: Noise, tuning: Any, gain: Array | None
@@ -160,21 +162,35 @@ class BlockWalk(Update):
         size = len(tuning.last)
         steps = self._steps(size, gain is not None)
         draws = noise.normal(steps, 1 if self.in_turn else size), noise.log_uniform(steps)
+        if gain is not None:
+            return self._walk(model, state, draws, self._reviewed(model, state, tuning), gain)
 
         def walk() -> Step:
-            return self._walk(model, state, draws, tuning, gain)
+            return self._walk(model, state, draws, tuning, None)._replace(tuning=None)
 
-        if gain is not None or not self.facts:
-            return walk()
-        helps = jnp.any(
-            self._steps(size, False) * tuning.own_jumps > _WORTH_ITS_COST * tuning.other_jumps
+        def stay() -> Step:
+            return Step({name: state[name] for name in self.moving}, *[jnp.zeros((), real())] * 2)
+
+        helps = jnp.any(steps * tuning.own_jumps > _WORTH_ITS_COST * tuning.other_jumps)
+        step = lax.cond(in_any_lane(helps), walk, stay) if self.optional else walk()
+        return step._replace(tuning=tuning)
+
+    def _reviewed(self, model: Model, state: Sites, tuning: _Learnt) -> _Learnt:
+        """What is learnt once in each sweep of warm-up."""
+        here, _ = self._freed(model, state)
+        tuning = tuning._replace(other_jumps=_mean(tuning.other_jumps, (here - tuning.last) ** 2))
+        if not isinstance(self.carries, Offsetting):
+            return tuning
+        bends = self.carries.learn(
+            model, lambda y: state | self._placed(model, state, y)[0], here, tuning.bends
         )
-        unmoved = {name: state[name] for name in (*self.names, self.effects)}
-        stay = Step(unmoved, *[jnp.zeros((), real())] * 2, False, tuning)
-        return lax.cond(in_any_lane(helps), walk, lambda: stay)
+        return tuning._replace(bends=bends)
 
     def _walk(self, model: Model, state: Sites, draws: Any, tuning: _Learnt, gain: Any) -> Step:
-        (here, _), at = self._freed(model, state), self._in_free_coordinates(model, state)
+        (here, _), at = (
+            self._freed(model, state),
+            self._in_free_coordinates(model, state, tuning.bends),
+        )
 
         def one(now: _Walker, step: tuple[Array, Array, Array]) -> tuple[_Walker, Array]:
             (z, log_u, i), factor = step, now.learnt.factor
@@ -188,16 +204,10 @@ class BlockWalk(Update):
             moved = choose(accept, (now.y + jump, sites, value), (now.y, now.sites, now.value))
             return _Walker(*moved, learnt), jnp.stack([accept, jnp.isnan(value)]).astype(real())
 
-        if gain is not None:
-            jumps = tuning.other_jumps + _MEMORY * ((here - tuning.last) ** 2 - tuning.other_jumps)
-            tuning = tuning._replace(other_jumps=jumps)
-        moving = (*self.names, self.effects) if self.facts else self.names
-        start = _Walker(
-            here, {n: state[n] for n in moving}, self._placed(model, state, here)[1], tuning
-        )
-        steps = len(draws[1])
+        sites, steps = {name: state[name] for name in self.moving}, len(draws[1])
+        start = _Walker(here, sites, self._placed(model, state, here)[1], tuning)
         end, seen = lax.scan(one, start, (*draws, jnp.arange(steps)), unroll=steps <= 2)
-        learnt = tuning if gain is None else end.learnt._replace(last=end.y)
+        learnt = end.learnt._replace(last=end.y)
         return Step(end.sites, jnp.mean(seen[:, 0]), jnp.sum(seen[:, 1]), False, learnt)
 
     def _adapted(
@@ -211,9 +221,10 @@ class BlockWalk(Update):
             factor = learnt.factor + stretch * jnp.outer(jump, z)
         factor = jnp.where(jnp.max(jnp.abs(factor)) < _LONGEST_STEP, factor, learnt.factor)
         jumps = (surplus + best_rate(len(z))) * jump**2
-        return learnt._replace(
-            factor=factor, own_jumps=learnt.own_jumps + _MEMORY * (jumps - learnt.own_jumps)
-        )
+        return learnt._replace(factor=factor, own_jumps=_mean(learnt.own_jumps, jumps))
+
+    def _freed(self, model: Model, state: Sites) -> tuple[Array, Any]:
+        return ravel_pytree(OrderedDict((n, model.sites[n].freed(state[n])) for n in self.names))
 
     def _placed(self, model: Model, state: Sites, y: Array) -> tuple[Sites, Array]:
         """The sites at free coordinates; and the log-Jacobian, `-inf` if one has no room there."""
@@ -226,58 +237,35 @@ class BlockWalk(Update):
                 log_jacobian += jnp.where(jnp.all(site.has_room_for(sites[name])), 0, -jnp.inf)
         return sites, log_jacobian
 
-    def _in_free_coordinates(self, model: Model, state: Sites) -> Callable[[Array], Any]:
-        conditional = model.given(state, *self.names, *([self.effects] if self.facts else []))
-        if self.facts:
-            mean, sd = self._normal_part(model, state)
-            standard = (state[self.effects] - mean) / sd
+    def _in_free_coordinates(
+        self, model: Model, state: Sites, bends: Any
+    ) -> Callable[[Array], Any]:
+        (here, _), conditional = self._freed(model, state), model.given(state, *self.moving)
+        carry = self.carries.map(model, state, bends) if self.carries else None
 
         def at(y: Array) -> tuple[Sites, Array]:
             sites, log_jacobian = self._placed(model, state, y)
-            if self.facts:
-                new_mean, new_sd = self._normal_part(model, state | sites)
-                sites[self.effects] = new_mean + new_sd * standard
-                log_jacobian += _log_stretch(new_sd, sd)
-            return sites, jnp.where(
-                log_jacobian == -jnp.inf, -jnp.inf, conditional.total(sites) + log_jacobian
-            )
+            has_room = log_jacobian != -jnp.inf
+            if carry:
+                sites[self.moving[-1]], log_stretch = carry(y - here, state | sites)
+                log_jacobian += log_stretch
+            return sites, jnp.where(has_room, conditional.total(sites) + log_jacobian, -jnp.inf)
 
         return at
 
-    def _normal_part(self, model: Model, state: Sites) -> tuple[Array, Array]:
-        """The mean and the sd of the effects under those of their terms that hold their squares."""
-        assert self.facts is not None
-        conditional, shape = (
-            Conditional(model.joint, state, self.effects),
-            state[self.effects].shape,
-        )
-        forms = normal_forms(forms_of(conditional, self.facts))
-        linear, square = (coefficient(conditional, forms, p).reshape(shape) for p in (1.0, 2.0))
-        return jnp.where(square < 0, linear / (-2 * square), 0), jnp.where(
-            square < 0, lax.rsqrt(-2 * square), 1
-        )
-
     def improper(self, model: Model, state: Sites) -> Any:
-        if self.facts or self.in_turn:
+        if self.optional or self.in_turn:
             return False
-        (here, _), at = self._freed(model, state), self._in_free_coordinates(model, state)
+        at = self.replace(carries=None)._in_free_coordinates(model, state, None)
+        here, _ = self._freed(model, state)
         mapped = [_is_mapped(model.sites[n], model.sites[n].freed(state[n])) for n in self.names]
 
         def each_alone(y: Array) -> Array:
-            return jax.vmap(lambda y: at(y)[1])(
-                jnp.where(jnp.eye(y.size, dtype=bool), y[None], here[None])
-            )
+            rows = jnp.where(jnp.eye(y.size, dtype=bool), y[None], here[None])
+            return jax.vmap(lambda y: at(y)[1])(rows)
 
         return _keeps_its_mass(each_alone, here, ravel_pytree(mapped)[0])
 
 
-def _log_stretch(new_sd: Array, sd: Array) -> Array:
-    """The log-Jacobian of carrying the effects along."""
-    return jnp.sum(jnp.log(new_sd / sd))
-
-
-def normal_forms(forms: list[Any]) -> list[Any]:
-    """Those that hold a square and nothing above it, and `None` for the rest."""
-    return [
-        form if form and 2.0 in form and set(form) <= {0.0, 1.0, 2.0} else None for form in forms
-    ]
+def _mean(so_far: Array, new: Array) -> Array:
+    return so_far + _MEMORY * (new - so_far)

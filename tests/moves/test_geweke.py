@@ -15,7 +15,7 @@ from scipy import stats
 
 from jaxsample.analysis.terms import Conditional
 from jaxsample.chains.gibbs import gibbs_kernel
-from jaxsample.moves import by_scalar, conjugate, tuned
+from jaxsample.moves import by_scalar, carrying, conjugate
 from jaxsample.moves.updates import Noise, Site
 from jaxsample.tracing.staging import spec_of
 from jaxsample.trials.bits import Stream
@@ -46,11 +46,18 @@ def prior(rng, n):
     s |= {"b": rng.normal(size=(n, 2)), "variance": 1 / rng.gamma(3, 1, n)}
     s |= {"a0": rng.normal(size=n), "a1": rng.normal(size=n), "cut": abs(rng.normal(size=n))}
     s |= {"flat": rng.uniform(0, 3, n), "u": rng.uniform(0, 2, (n, 2))}
-    return s | {"wide": rng.normal(size=(n, 25)), "odd": rng.normal(size=n)}
+    return s | {
+        "wide": rng.normal(size=(n, 25)),
+        "odd": rng.normal(size=n),
+        "level": rng.normal(size=n),
+        "e": rng.normal(size=(n, 3)),
+    }
 
 
 def log_prior(s):
-    normals = [s[name] for name in ("mean", "sd", "b", "a0", "a1", "cut", "wide", "odd")]
+    normals = [
+        s[name] for name in ("mean", "sd", "b", "a0", "a1", "cut", "wide", "odd", "level", "e")
+    ]
     terms = [*map(st.norm.logpdf, normals), st.norm.logpdf(s["z"], s["mean"], s["sd"])]
     terms += [st.gamma.logpdf(s["tau"], 3, scale=0.5), st.beta.logpdf(s["p"], 0.8, 3)]
     terms += [st.dirichlet.logpdf(s["w"], np.array([0.8, 1, 2])), jnp.log(s["w"][s["label"]])]
@@ -61,7 +68,7 @@ def log_prior(s):
 def means_and_sds(s):
     """Of the data, which are normal but for some coin flips."""
     return [
-        (s["z"][GROUP], 1 / jnp.sqrt(s["tau"])),
+        (s["e"][GROUP], 1 / jnp.sqrt(s["tau"])),
         (1.0 * s["label"], 1.0),
         (X @ s["b"], jnp.sqrt(s["variance"])),
         (jnp.tanh(s["a0"] + s["a1"] * X[:, 1]), 0.5),
@@ -70,6 +77,7 @@ def means_and_sds(s):
         (s["u"] ** 3, 1.0),
         (jnp.tanh(WIDE @ s["wide"]), 0.5),
         (s["v"] @ X[:, 1], 0.3),
+        (jnp.tanh(s["level"] + s["z"]), 1.0),
         (jnp.sin(2 * s["odd"]), 0.5),
     ]
 
@@ -92,7 +100,7 @@ def observe(s, noise):
 
 
 def new_data(rng, s):
-    return observe(s, rng.normal(size=(len(s["sd"]), 12, 5)))
+    return observe(s, rng.normal(size=(len(s["sd"]), 13, 5)))
 
 
 def kernel_for(data, s):
@@ -112,6 +120,8 @@ def chance_of_its_law(name, label):
         tuning = update.first_tuning(kernel.model, s)
         if hasattr(tuning, "own_jumps"):  # so that a joint move is thought worth making
             tuning = tuning._replace(own_jumps=tuning.own_jumps + 1)
+        if getattr(tuning, "bends", None) is not None:
+            tuning = tuning._replace(bends=tuning.bends - 1)
         noise = Noise(normals, log_uniforms, Stream(*words))
         return update.move(kernel.model, s, noise, tuning, None).changed
 
@@ -140,7 +150,7 @@ WIDE_NOISE = patched(Noise, "normal", lambda f: lambda *args: 1.2 * f(*args))
 EASY_TEST = patched(Noise, "log_uniform", lambda f: lambda *args: 2 * f(*args))
 TEMPERED = patched(Conditional, "_changes", lambda f: lambda *args: [x / 20 for x in f(*args)])
 BREAKS = {
-    ("z", "normal"): WIDE_NOISE,
+    ("e", "normal"): WIDE_NOISE,
     ("cut", "truncated normal"): patched(
         conjugate, "truncated_normal", lambda f: lambda *args: abs(f(*args))
     ),
@@ -158,7 +168,10 @@ BREAKS = {
     ("v", "joint walk"): NO_JACOBIAN,
     ("a0", "joint walk"): EASY_TEST,
     ("wide", "walk, in turn"): EASY_TEST,
-    ("sd", "moves with z"): patched(tuned, "_log_stretch", lambda _: lambda *_: 0.0),
+    ("sd", "moves with z"): patched(carrying, "_log_stretch", lambda _: lambda *_: 0.0),
+    ("level", "moves with z"): patched(
+        carrying.Offsetting, "map", lambda f: lambda *a: lambda step, _: f(*a)(abs(step), _)
+    ),
     ("odd", "arms"): TEMPERED,
 }
 
