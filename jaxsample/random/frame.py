@@ -17,13 +17,14 @@ from jaxsample.tracing.compiled import compiled
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.retry import in_any_lane, rarely, retry
 from jaxsample.xla.blocks import BLOCK, evened, in_blocks, map_in_blocks, rows
+from jaxsample.xla.fusion import unfused
 from jaxsample.xla.meshes import on_whole_lanes, split_like
 
 METHODS, MODES = ("exact", "approximate"), ("low", "high", "highest")
 NO_SLOPE = "A count moves in steps: use the score function of its probability."
 _ROUNDS = 200  # every method here accepts more than half of its trials
 
-_KINDS_OF_DTYPE: dict[str, type] = {"floats": jnp.floating, "ints": jnp.integer, "bools": jnp.bool}
+_KINDS_OF_DTYPE: dict[str, Any] = {"floats": jnp.floating, "ints": jnp.integer, "bools": jnp.bool}
 _KINDS: dict[type, tuple[type, list[str]]] = {  # the default dtype, and those allowed
     float: (float, ["floats"]),
     int: (int, ["ints"]),
@@ -74,10 +75,24 @@ def _run(
         return body(stream, shape, dtype, *values).astype(dtype)
 
     def block(start: Array, count: int) -> Array:
+        start = _with_threads(start)
         own = jax.tree.map(lambda x: rows(x.ravel(), start, count) if x.ndim else x, values)
-        return body(stream.fork(start), (count,), dtype, *own).astype(dtype)
+        x = body(stream.fork(start), (count,), dtype, *own).astype(dtype)
+        # Fused into the update of the output, the body's last pass would run on one thread.
+        return unfused(lambda x: x, x)
 
     return in_blocks(block, size, BLOCK if loops else size).reshape(shape)
+
+
+def _with_threads(index: Array) -> Array:
+    """`index`, by way of a sort, which keeps the kernels of the loop around it apart.
+
+    On CPU, JAX 0.12 compiles a loop with no sort or custom call into one kernel, which runs on
+    one thread.
+    """
+    return jax.lax.platform_dependent(
+        index, cpu=lambda i: jax.lax.sort(jnp.stack([i, i + 1]))[0], default=lambda i: i
+    )
 
 
 def stream_for(key: Array, shape: tuple[int, ...]) -> Stream:

@@ -11,7 +11,7 @@ from jaxsample.core.arguments import as_real
 from jaxsample.core.floats import limits
 from jaxsample.random.frame import METHODS, batch_shape, check_option, first_accepted, variates
 from jaxsample.trials.bits import Stream
-from jaxsample.trials.transforms import exponential_of, log, log1p_after, normal_of
+from jaxsample.trials.transforms import exponential_of, log, log1p_after, normal_of, rsqrt
 
 
 def gamma(
@@ -156,12 +156,14 @@ def _parts(stream: Stream, shape: tuple[int, ...], a: Array) -> tuple[Array, Arr
     # Gamma(a) is Gamma(a + 1) times u**(1 / a).
     d = jnp.where(valid, jnp.where(fixed < 1, fixed + 2 / 3, fixed - 1 / 3), 1)
     body = jnp.where(valid, first_accepted(_trial, stream, shape, d, tries=1), jnp.nan)
-    log_boost = jnp.where(a < 1, -exponential_of(*stream.words(0, shape), a.dtype) / fixed, 0)
+    # Fused with float64 arithmetic, the generator would fill only half of each vector.
+    words = (stream.stored() if limits(a).bits == 64 else stream).words(0, shape)
+    log_boost = jnp.where(a < 1, -exponential_of(*words, a.dtype) / fixed, 0)
     return body, _moving_with(a, body, log_boost)
 
 
 def _trial(stream: Stream, round_: Any, d: Array) -> Array:
-    y = normal_of(stream, 2 * round_ + 1, (), d.dtype) * lax.rsqrt(9 * d)
+    y = normal_of(stream, 2 * round_ + 1, (), d.dtype) * rsqrt(9 * d)
     u = stream.uniform(2 * round_ + 2, (), d.dtype)
     # The usual x**2 / 2 + d (1 - v + log v), with the terms that cancel taken out.
     return jnp.where(u < jnp.exp(3 * d * log1p_after(y, 3)), d * (1 + y) ** 3, jnp.nan)

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsample.core.floats import limits
 from jaxsample.random.frame import first_accepted, where_needed
@@ -22,6 +22,7 @@ from jaxsample.trials.bits import Stream
 from jaxsample.trials.transforms import (
     log1p_after,
     polynomial,
+    rsqrt,
     side_and_tail,
     side_tail_and_uniform,
 )
@@ -102,9 +103,7 @@ def probability(table: Table, offset: Array) -> Array:
             excess = sign * (offset - table.fraction) / mean
             deviance = mean * ((1 + excess) * log1p_after(excess, 1) + excess**2)
             exponent += jnp.where(k > 0, deviance + _stirling_error(k), mean)
-            factor *= jnp.where(
-                k > 0, lax.rsqrt(k) / math.sqrt(2 * math.pi), (k == 0).astype(k.dtype)
-            )
+            factor *= jnp.where(k > 0, rsqrt(k) * (2 * math.pi) ** -0.5, (k == 0).astype(k.dtype))
     return factor * jnp.exp(-exponent)
 
 

@@ -38,6 +38,11 @@ def atan(x: Array) -> Array:
     return jnp.copysign(turn + rest * polynomial(series, rest * rest), x)
 
 
+def rsqrt(x: Array) -> Array:
+    """1 / sqrt(x). On CPU in float64, `lax.rsqrt` keeps a long kernel from vectorising."""
+    return jnp.sqrt(1 / x)
+
+
 def log(x: Array) -> Array:
     """`jnp.log`, which on CPU in float64 calls the C library, and keeps its kernel scalar."""
     return _log64(x) if x.dtype == np.float64 else jnp.log(x)
