@@ -8,6 +8,7 @@ nav:
   - boxes.md
   - chains.md
   - gibbs.md
+  - random.md
   - statuses.md
   - transformations.md
   - exactness.md
