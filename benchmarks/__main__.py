@@ -6,7 +6,7 @@ import jax
 from benchmarks import chart, harness
 
 SUITES = ["rejection", "ars", "sample", "tables", "variates", "resampling", "chains", "calls"]
-SUITES += ["first_calls", "posteriors"]
+SUITES += ["first_calls", "posteriors", "gibbs", "boxes"]
 
 
 def main():
