@@ -60,7 +60,8 @@ def first_cell(
     def accepted() -> Array:
         return first_accepted(_trial, stream, shape, large, table, tries=2)
 
-    offset = where_needed(small, inverted, jnp.zeros(shape, dtype))
+    # Any stand-in will do but a constant, which JAX cannot batch over lanes that are sharded.
+    offset = where_needed(small, inverted, jnp.broadcast_to(table.fraction, shape))
     return floor.plus(Whole.of(where_needed(large, accepted, offset)))
 
 

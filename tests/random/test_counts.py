@@ -156,10 +156,11 @@ def test_choice_sees_weights_that_a_float_sum_would_lose(key):
     assert_mean(random.choice(key, p.size, 60_000, p=p) > 0, 1 / 257)
 
 
-def test_lanes_are_a_loop(key):
+def test_sharded_lanes_are_a_loop(key):
     keys, n = jax.random.split(key, 1000), jnp.arange(1000) // 8
     draw = lambda k, n: random.binomial(k, n, 0.7, dtype=int)
-    lanes = jax.vmap(draw)(keys, n)
+    with jax.set_mesh(jax.make_mesh((4,), ("rows",))):
+        lanes = np.asarray(jax.vmap(draw)(*jax.sharding.reshard((keys, n), jax.P("rows"))))
     assert lanes[::10].tolist() == [draw(k, m) for k, m in zip(keys[::10], n[::10], strict=True)]
 
 
