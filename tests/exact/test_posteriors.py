@@ -88,10 +88,10 @@ def test_terms_that_are_at_their_maxima(key, size, least):
 def test_missing_rows_count_for_nothing(key, how):
     x = np.random.default_rng(1).normal(size=(12, 5))
     seen, y = (np.arange(12) % 3 > 0) & (how != "no rows"), x.sum(1)
-    holes = np.where(seen[:, None], x, np.nan)
+    holes, gaps = np.where(seen[:, None], x, np.nan), np.where(seen, y, np.nan)
     likelihood = {
         "masked": lambda b: jnp.where(seen, y * (holes @ b) - (holes @ b) ** 2 / 2, 0).sum(),
-        "nansum": lambda b: -jnp.nansum((y - holes[:, 1:] @ b[1:] - x[:, 0] * b[0]) ** 2) / 2,
+        "nansum": lambda b: -jnp.nansum((gaps - x[:, 1:] @ b[1:] - x[:, 0] * b[0]) ** 2) / 2,
         "no rows": lambda b: -jnp.sum((y[:0] - x[:0] @ b) ** 2),
     }[how]
     precision = x[seen].T @ x[seen] + np.eye(5)
