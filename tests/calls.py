@@ -7,15 +7,9 @@ import numpy as np
 import jaxsample as js
 from jaxsample import dist
 from tests.densities import normal
+from tests.random.calls import VARIATES
 
 G, UNIT = dist.Laplace(), (0, 1)
-PARAMETERS = {
-    "dirichlet": [[1, 2]],
-    "multivariate_normal": [[0, 0], np.eye(2)],
-    "categorical": [[0, 1]],
-}
-PARAMETERS |= {"beta": [1, 2], "stable": [1, 0], "truncated_normal": [0, 1], "geometric": [0.5]}
-PARAMETERS |= {name: [2] for name in ("gamma", "loggamma", "chisquare", "t", "poisson")}
 
 
 def walk(key, k):
@@ -27,11 +21,6 @@ def logistic(b):
     return jax.nn.log_sigmoid(jnp.matmul(rows, b, precision="highest")).sum() + normal(b).sum()
 
 
-def variate(name):
-    return lambda k, n: getattr(js.random, name)(k, *PARAMETERS.get(name, []), shape=(n,))
-
-
-VARIATES = {name: variate(name) for name in js.random.__all__}
 DISTRIBUTIONS = {
     "from_logdensity": lambda k, n: dist.from_logdensity(normal).sample(k, n),
     "from_logpmf": lambda k, n: dist.from_logpmf(normal).sample(k, n),

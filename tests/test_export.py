@@ -10,7 +10,7 @@ import pytest
 
 import jaxsample as js
 from jaxsample import dist
-from tests.calls import PARAMETERS, UNIT, G
+from tests.calls import UNIT, VARIATES, G
 from tests.densities import normal
 
 N = 1000
@@ -45,10 +45,7 @@ CALLS = {
         dist.from_cdf(jax.nn.sigmoid).sample(k, N),
         dist.mixture([1, 2], [G, dist.Gamma(2)]).sample(k, N),
     ],
-    "random": lambda k: [
-        getattr(js.random, name)(k, *PARAMETERS.get(name, []), shape=(N,))
-        for name in js.random.__all__
-    ],
+    "random": lambda k: [draw(k, N) for draw in VARIATES.values()],
 }
 
 

@@ -87,6 +87,7 @@ class _Followed(NamedTuple):
     value: Any
     form: Form | None = None
     truth: Any = None  # of a condition that is the same all over the site's range
+    cases: Any = None  # of a `where` on a steady condition: its node and its inputs
 
 
 class _Reader:
@@ -110,7 +111,8 @@ class _Reader:
         forms = (
             self._forms(node, followed) if is_float(node.outputs[0].aval) else [None] * len(values)
         )
-        return [_Followed(x, pruned(form)) for x, form in zip(values, forms, strict=True)]
+        cases = (node, followed) if node.name == "select_n" and _is_steady(followed[0]) else None
+        return [_Followed(x, pruned(f), None, cases) for x, f in zip(values, forms, strict=True)]
 
     def _fixed(self, value: Value, x: Any) -> _Followed:
         known = self._known(value)
@@ -143,7 +145,13 @@ class _Reader:
         truth, forms = self._truth(node, inputs), [x.form for x in inputs]
         if truth is not None:
             return _Followed(jnp.full_like(value, truth), None, truth)
-        if node.name not in ("eq", "ne") or any(f is None or OUTSIDE in f for f in forms):
+        if any(form is None or OUTSIDE in form for form in forms):
+            return _Followed(value)
+        if node.name == "is_finite" or (
+            node.name in ("eq", "ne") and node.inputs[0] is node.inputs[1]
+        ):
+            return _Followed(value, {0.0: value})  # only a coefficient can make a form NaN
+        if node.name not in ("eq", "ne"):
             return _Followed(value)
         steady = jnp.broadcast_to(is_zero(_gap(*forms)) == (node.name == "eq"), value.shape)
         return _Followed(steady, {0.0: steady})
@@ -155,8 +163,6 @@ class _Reader:
             return _ON_KNOWN.get(node.name, np.asarray)(*truths) if decided else None
         if any(form is None or OUTSIDE in form for form in forms):
             return None
-        if node.name == "is_finite" or node.inputs[0] is node.inputs[-1]:
-            return np.bool_(node.name != "ne") if node.name in ("is_finite", "eq", "ne") else None
         sign = sign_of(_gap(forms[0], forms[-1]), self.facts.lower, self.facts.upper)
         return _COMPARISONS[node.name](sign, 0) if sign and node.name in _COMPARISONS else None
 
@@ -177,7 +183,7 @@ class _Reader:
         return [self._of_function(node, inputs, forms)] * len(node.outputs)
 
     def _of_function(self, node: Node, inputs: list[_Followed], forms: list[Form]) -> Form | None:
-        lower, upper, _ = self.facts
+        lower = self.facts.lower
         exponent = {"sqrt": 0.5, "rsqrt": -0.5, "integer_pow": node.params.get("y")}.get(node.name)
         if node.name == "pow" and inputs[1].truth is not None:
             exponent = float(inputs[1].truth)
@@ -186,10 +192,19 @@ class _Reader:
         if node.name == "abs":
             return absolute(forms[0], lower)
         if node.name in ("log", "log1p", "xlogy", "xlog1py"):
-            inside = added(forms[-1], {0.0: np.float32(node.name in ("log1p", "xlog1py"))})
-            log = logarithm(pruned(inside), lower, upper)
+            log = self._log(inputs[-1], np.float32(node.name in ("log1p", "xlog1py")))
             return log if len(forms) == 1 else multiplied(forms[0], log)
         return self._unguarded(node, inputs)
+
+    def _log(self, x: _Followed, shift: Any) -> Form | None:
+        """That of a `where` is taken case by case, as for the two rates of a change point."""
+        if x.cases is None:
+            inside = None if x.form is None else pruned(added(x.form, {0.0: shift}))
+            return logarithm(inside, self.facts.lower, self.facts.upper)
+        node, (condition, *cases) = x.cases
+        return _selected(
+            node, [condition, *(_Followed(c.value, self._log(c, shift)) for c in cases)]
+        )
 
     def _unguarded(self, node: Node, inputs: list[_Followed]) -> Form | None:
         """A probability, or its logarithm, that is clipped only at the limits of the floats."""

@@ -55,9 +55,11 @@ class Ownership:
         """The entry behind each owner. One more, which is the last, stands for nobody."""
         table = jnp.arange(self.size, dtype=jnp.int32)
         for node, owners in self.look_ups:
-            floats = jnp.append(table, self.size)[owners].astype(node.inputs[0].aval.dtype)
-            found = node.apply(floats, *(known[value] for value in node.inputs[1:]))
-            found = jnp.nan_to_num(found, nan=self.size).astype(jnp.int32)
+            places = jnp.append(table, self.size)[owners].astype(node.inputs[0].aval.dtype)
+            found = node.apply(places, *(known[value] for value in node.inputs[1:]))
+            found = jnp.where(found >= 0, found, self.size).astype(
+                jnp.int32
+            )  # else it is filled in
             table = jnp.concatenate([table, found.ravel()])
         return jnp.append(table, self.size)
 
@@ -111,10 +113,8 @@ class Ownership:
         return [everyone] * len(node.outputs)
 
     def _looked_up(self, node: Node, table: np.ndarray) -> Any:
-        wide = node.inputs[0].aval.dtype == limits().dtype
-        fills = node.params.get("fill_value") is not None and not np.isnan(
-            node.params["fill_value"]
-        )
+        wide = node.inputs[0].aval.dtype in (limits().dtype, np.int32, np.int64)
+        fills = (fill := node.params.get("fill_value")) is not None and fill >= 0
         if np.any(table == SEVERAL) or not wide or fills:
             return SEVERAL
         key = table.shape, table.tobytes(), str(node.params), *node.inputs[1:]

@@ -35,7 +35,7 @@ class Terms:
         self.whole = flatten(program.jaxpr, moving, has_own_derivative, _as_sum_of_products)
         self.sites = dict(zip(every, self.whole.inputs[-len(every) :], strict=True))
         self.names, self.values = names, _last_nonlinear(self.whole.outputs[0], unmasked)
-        self.graph = self.whole.between([], self.values)
+        self.graph, self.unmasked = self.whole.between([], self.values), unmasked
 
     @functools.cached_property
     def ownership(self) -> Ownership:
@@ -97,6 +97,8 @@ class Conditional:
             return whole.between(values, whole.outputs).run([*args, *terms], Node.apply)[0]
 
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            if self.terms.unmasked:  # a mask may read a term
+                return jax.grad(total)(self.run(self.terms.graph, {}))
             return jax.grad(total)([jnp.zeros(v.aval.shape, v.aval.dtype) for v in values])
 
     def total(self, changed: Sites) -> Array:

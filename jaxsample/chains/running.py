@@ -62,6 +62,7 @@ class ChainInfo(ChainReport):
         stuck: Whether some continuous entry of some chain stood still for the second half of a
             run of 100 steps or more.
         overflowed: Whether the log-density is `inf` beside the draws, where no chain can go.
+        rounded: Whether many of a Gibbs site's draws rounded onto 0 or 1, which can bias others.
     """
 
     acceptance_rate: Any
@@ -72,6 +73,7 @@ class ChainInfo(ChainReport):
     improper: Array | None = dataclasses.field(kw_only=True, default=None, repr=False)
     stuck: Array | None = dataclasses.field(kw_only=True, default=None)
     overflowed: Array | None = dataclasses.field(kw_only=True, default=None, repr=False)
+    rounded: Array | None = dataclasses.field(kw_only=True, default=None, repr=False)
     labels: tuple[tuple[Any, str], ...] = static(kw_only=True, default=(), repr=False)
 
     @property
@@ -208,7 +210,12 @@ def warn_if_astray(kernel: Kernel, draws: Any, info: ChainInfo, length: Length) 
         message = (
             "The target has infinite mass: its log-density does not fall off far from the chain. "
             "Check that it is the logarithm of a density, with the right sign, and that the prior "
-            "is proper."
+            "is proper. Nearly collinear columns look the same: centre them, or drop one."
+        )
+    elif np.asarray(info.rounded):
+        message = (
+            "Many draws of a beta, a gamma or a Dirichlet site round onto 0 or 1, which biases the "
+            "sites that its shape depends on. Integrate it out, or keep its shape away from 0."
         )
     elif np.asarray(info.overflowed):
         message = (
@@ -262,11 +269,11 @@ def run_compiled(
     rates = jax.tree.map(lambda x: x / steps, tally.accepted)
     last = State(states.position, jax.vmap(kernel.target)(states.position))
     improper = kernel.improper(take(last.position, 0)) | has_run_away(last.logdensity)
-    stuck = overflowed = jnp.bool(False)
+    stuck = overflowed = rounded = jnp.bool(False)
     if length.draws > 2 and length.draws * length.thin >= FEWEST_STEPS:
         late = late_draws(draws)
         stuck = jnp.any(jnp.array(jax.tree.leaves(kernel.stuck(late)), bool))
-        overflowed = overflows_nearby(kernel.log_target, late)
+        overflowed, rounded = overflows_nearby(kernel.log_target, late), kernel.rounded(late)
     draws, rates, last = only_if(status == 0, (draws, rates, last))
     if start.chains is None:
         draws, rates, last = jax.tree.map(lambda x: x[0], (draws, rates, last))
@@ -279,6 +286,7 @@ def run_compiled(
         improper=improper,
         stuck=stuck,
         overflowed=overflowed,
+        rounded=rounded,
         labels=kernel.labels(),
         status=status,
         point=only_if(status != 0, where),

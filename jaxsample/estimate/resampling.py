@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsample.core.arguments import as_count, as_key, as_log_weights
 from jaxsample.core.status import Status, first_failure, only_if, raise_if_failed
 from jaxsample.estimate.weighted import WeightsReport, status_of_weights
-from jaxsample.random.counts import first_to_ring
+from jaxsample.random.choices import first_to_ring
 from jaxsample.tracing.compiled import compiled, stopped
 from jaxsample.trials.bits import Stream, threefry
 from jaxsample.trials.weights import Cumulative, cumulate

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import ExpandedDistribution, MaskedDistribution, biject_to, constraints
 
 from jaxsample.core.floats import real
 from jaxsample.core.integers import whole
@@ -22,6 +23,7 @@ Values = dict[str, Array]
 
 _STARTS = 30  # tried in turn; each is scattered further than the last
 _ORDERED = constraints.ordered_vector, constraints.positive_ordered_vector
+_WRAPPERS = ExpandedDistribution, MaskedDistribution
 _ANY_REALS = constraints.real, constraints.real_vector, constraints.real_matrix
 
 
@@ -45,20 +47,34 @@ class _Joint:
     model: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    masked: frozenset[str] = frozenset()  # the sites whose values may be outside their support
+    masked: frozenset[str] = frozenset()  # the sites whose support must be enforced
 
     def __call__(self, values: Values) -> Array:
-        total = jnp.zeros((), real())
-        with numpyro.validation_enabled(False):  # its masks would hide which entries are coupled
-            for name, site in self.sites(lambda site: values.get(site["name"])).items():
-                log_prob = site["fn"].log_prob(site["value"])
-                if name in self.masked:
-                    log_prob = jnp.where(_is_supported(site), log_prob, -jnp.inf)
-                total += jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
+        total, sites = jnp.zeros((), real()), self.sites(lambda site: values.get(site["name"]))
+        for name, site in sites.items():
+            if _is_latent(site):
+                log_prob = self._latent_log_prob(site, sites)
+            else:
+                with numpyro.validation_enabled() if name in self.masked else nullcontext():
+                    log_prob = site["fn"].log_prob(jax.tree.map(jnp.asarray, site["value"]))
+            total += jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
         return total
 
-    def sites(self, value_of: Callable[[Any], Any]) -> dict[str, Any]:
-        """The sample sites of a run in which each latent site gets `value_of(site)`."""
+    def _latent_log_prob(self, site: Any, sites: dict[str, Any]) -> Array:
+        law, stem = site["fn"], site["name"].removesuffix("_unobserved")
+        # `obs_mask` leaves this site flat where there are data. There it becomes a prediction.
+        while f"{stem}_observed" in sites and stem != site["name"] and isinstance(law, _WRAPPERS):
+            law = law.base_dist
+        with numpyro.validation_enabled(False):  # its masks would hide which entries are coupled
+            log_prob = law.log_prob(site["value"])
+        masked = site["name"] in self.masked
+        return jnp.where(_is_supported(site), log_prob, -jnp.inf) if masked else log_prob
+
+    def sites(self, value_of: Callable[[Any], Any], lenient: bool = False) -> dict[str, Any]:
+        """The sample sites of a run in which each latent site gets `value_of(site)`.
+
+        If `lenient`, a value that makes a bad parameter is no error.
+        """
 
         def substitute(site: Any) -> Any:
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
@@ -66,14 +82,14 @@ class _Joint:
             return value_of(site) if _is_latent(site) else None
 
         model = handlers.substitute(handlers.seed(self.model, 0), substitute_fn=substitute)
-        with numpyro.validation_enabled(False):
+        with numpyro.validation_enabled(False) if lenient else nullcontext():
             trace = handlers.trace(model).get_trace(*self.args, **self.kwargs)
         return {name: site for name, site in trace.items() if site["type"] == "sample"}
 
 
 def read(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> NumPyroModel:
     joint = _Joint(model, args, kwargs)
-    sites = joint.sites(lambda site: _start(site, np.random.default_rng(0), 0))
+    sites = joint.sites(lambda site: _start(site, np.random.default_rng(0), 0), True)
     init = _latent_values(sites)
     if not init:
         raise ValueError("the model has no latent site, so there is nothing to draw")
@@ -186,5 +202,5 @@ def _feasible(joint: _Joint, first: Values) -> Values:
         value = jax.jit(joint)(start)
         if not is_concrete(value) or np.isfinite(value):
             return start
-        start = _latent_values(joint.sites(lambda site, s=spread: _start(site, rng, s)))  # type: ignore[misc]
+        start = _latent_values(joint.sites(lambda site, s=spread: _start(site, rng, s), True))  # type: ignore[misc]
     return first

@@ -35,11 +35,11 @@ def agrees(model: Model, like: Sites, updates: tuple[Update, ...]) -> bool:
         read = model.replace(joint=joint).hoisted()
         errors = [
             jnp.where(jnp.isfinite(value - before), jnp.abs(value - before - change), 0)
-            / (jnp.abs(before) + jnp.abs(jnp.nan_to_num(value)) + 10)
+            / (jnp.abs(jnp.nan_to_num(before)) + jnp.abs(jnp.nan_to_num(value)) + 10)
             for value, (name, x) in zip(after, moved.items(), strict=True)
             for change in _changes(read, old, name, new[name], x, exact.get(name))
         ]
-        return jnp.all(jnp.nan_to_num(jnp.array(errors)) <= _ROUNDINGS * limits().eps)
+        return jnp.all(jnp.array(errors) <= _ROUNDINGS * limits().eps)
 
     with jax.core.eval_context(), quietly():
         run = jax.jit(jax.vmap(compare, (None, 0, 0)), compiler_options=options_for_one_run())

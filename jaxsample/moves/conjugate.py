@@ -3,7 +3,8 @@
 An entry that cannot take its draw, because that is outside its domain or because the gamma's two
 trials both failed, stays where it is. The chance of that does not depend on where it is, so the
 conditional is still invariant. If some terms are not of the family, as a half-Cauchy prior on a
-scale is not, the draw is a proposal, and those terms alone decide on it.
+scale is not, the draw is a proposal, and those terms alone decide on it. A draw that rounds onto
+0 or 1 is put on the last float before it.
 """
 
 from typing import Any
@@ -14,14 +15,15 @@ from jax import Array, lax
 
 from jaxsample.analysis.conjugacy import Facts, coefficient, forms_of
 from jaxsample.analysis.forms import LOG, LOG_COMPLEMENT, OUTSIDE
-from jaxsample.analysis.terms import Conditional, Sites
-from jaxsample.core.floats import real
+from jaxsample.analysis.terms import Conditional, Sites, terms_of
+from jaxsample.core.floats import is_float, limits, real
 from jaxsample.core.record import static
 from jaxsample.moves.updates import Model, Noise, Site, Step, Update
 from jaxsample.random import truncated_normal
 from jaxsample.trials.transforms import log1p_after
 
 _TRIALS = 2  # of a gamma: together they fail less than once in 400
+_OFTEN = 0.01  # a smaller share of the mass is lost in the noise of most runs
 
 
 class Conjugate(Update):
@@ -85,6 +87,15 @@ class Conjugate(Update):
         rate = jnp.mean(accept, dtype=real())
         return Step({name: jnp.where(accept, new, old)}, rate, 0.0, improper)
 
+    def rounded(self, model: Model, late: Sites) -> Any:
+        """A site that holds its logarithm, such as its own shape parameter, then reads it wrong."""
+        (name,), terms = self.names, terms_of(model.joint.program, self.names, False)
+        felt = any(is_float(late[other]) for other in terms.sites_in(terms.values) - {name})
+        at_an_end = late[name] == limits().tiny
+        if LOG_COMPLEMENT in self.statistics:
+            at_an_end |= late[name] == 1 - limits().epsneg
+        return felt and LOG in self.statistics and jnp.mean(at_an_end, dtype=real()) > _OFTEN
+
 
 class Normal(Conjugate):
     """The statistics x and x**2."""
@@ -116,7 +127,8 @@ class Gamma(Conjugate):
         shape, rate = (natural[LOG] + 1) / power, -natural[power]
         log_draw = _log_gamma(shape, noise) - jnp.log(rate)
         # A rate of exactly zero is that of effects that have not yet left their start.
-        return jnp.exp(log_draw / power), ~((shape <= 0) | (rate < 0))
+        x = jnp.exp(log_draw / power)
+        return jnp.maximum(x, limits().tiny) if power == 1 else x, ~((shape <= 0) | (rate < 0))
 
 
 class Beta(Conjugate):
@@ -130,7 +142,9 @@ class Beta(Conjugate):
     def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
         shapes = jnp.stack([natural[LOG], natural[LOG_COMPLEMENT]]) + 1
         first, second = _log_gamma(shapes, noise)
-        return jax.nn.sigmoid(first - second), ~(shapes <= 0)
+        return jnp.clip(jax.nn.sigmoid(first - second), limits().tiny, 1 - limits().epsneg), ~(
+            shapes <= 0
+        )
 
 
 class Dirichlet(Conjugate):
@@ -143,7 +157,8 @@ class Dirichlet(Conjugate):
 
     def draw(self, natural: dict[Any, Array], site: Site, noise: Noise) -> tuple[Array, Any]:
         shapes = natural[LOG] + 1
-        return jax.nn.softmax(_log_gamma(shapes, noise, self._trials(shapes))), ~(shapes <= 0)
+        shares = jax.nn.softmax(_log_gamma(shapes, noise, self._trials(shapes)))
+        return jnp.maximum(shares, limits().tiny), ~(shapes <= 0)
 
     @staticmethod
     def _trials(x: Any) -> int:

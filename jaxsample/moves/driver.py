@@ -86,6 +86,10 @@ class Kernel(Record):
         """For each part of a position that should move, whether some chain's did not."""
         return jax.tree.map(stands_still, late)
 
+    def rounded(self, late: Any) -> Array:
+        """Whether many draws rounded onto an end of their domain, which biases the rest."""
+        return jnp.bool(False)
+
     def block(self, chains: int, like: Any) -> int:
         """The most steps in a block."""
         return max(BLOCK // max(chains * (size_of(like) + 1), 1), 1)

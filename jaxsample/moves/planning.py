@@ -73,17 +73,22 @@ def _with_joint_moves(
         found = tuple(n for n in few if n in names)
         return found if size_of([like[n] for n in found]) <= LARGEST_BLOCK else ()
 
-    if (neighbours := among(reading.neighbours)) and _has_slopes(model):
+    neighbours = among(reading.neighbours)
+    if neighbours and _can_learn(model, like, walk := BlockWalk(neighbours, Offsetting(name))):
         kept = [u for u in updates if not (isinstance(u, BlockWalk) and u.moving == neighbours)]
-        updates = [*kept, BlockWalk(neighbours, Offsetting(name), len(kept) == len(updates))]
+        updates = [*kept, walk.replace(optional=len(kept) == len(updates))]
     if (parents := among(reading.parents)) and reading.facts:
         updates = [*updates, BlockWalk(parents, Standardised(name, reading.facts), True)]
     return updates
 
 
-def _has_slopes(model: Model) -> bool:
-    """In forward mode, which a callback and a `custom_vjp` do not have."""
-    return not model.joint.program.calls_host and "custom_vjp_call" not in model.joint.program.uses
+def _can_learn(model: Model, like: Sites, walk: BlockWalk) -> bool:
+    """It needs second derivatives, which a callback and some special functions lack."""
+    try:
+        jax.eval_shape(lambda *args: walk.reviewed(*args, walk.first_tuning(*args)), model, like)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
 
 
 def _of_site(
@@ -97,7 +102,7 @@ def _of_site(
     together = [block for block in blocks if block.names[-1] == name]
     if any(isinstance(block, JointNormal) for block in blocks):
         return together
-    if blocks or (exact and not (exact.truncated and _may_miss(exact))):
+    if blocks or (exact and not exact.truncated):
         return [exact, *together] if exact else together
     general: Update = ByScalar((name,), reading.separates)
     if site.simplex or (wishes.tunes and not reading.separates):
@@ -105,11 +110,6 @@ def _of_site(
     elif wishes.tunes and not _may_have_many_modes(model, like, name):
         general = BatchWalk((name,))
     return [exact, general] if exact else [general]
-
-
-def _may_miss(exact: Conjugate) -> bool:
-    """Whether its draws may nearly all be of no use. A normal is drawn within its domain."""
-    return not isinstance(exact, Normal) or OUTSIDE in exact.statistics
 
 
 def _may_have_many_modes(model: Model, like: Sites, name: Any) -> bool:

@@ -65,6 +65,12 @@ class Sweep(Kernel):
         improper = [update.improper(self.model, position) for update in self.steps]
         return first_failure((jnp.any(jnp.array(improper, bool)), Status.NOT_INTEGRABLE))
 
+    def improper(self, position: Any) -> Array:
+        return jnp.any(jnp.array([u.unidentified(self.model, position) for u in self.steps], bool))
+
+    def rounded(self, late: Any) -> Array:
+        return jnp.any(jnp.array([u.rounded(self.model, late) for u in self.steps], bool))
+
     def no_tally(self) -> Tally:
         zero = jnp.zeros((), real())
         return Tally(dict.fromkeys(self.sites, zero), zero, jnp.zeros((), int))

@@ -163,7 +163,7 @@ class BlockWalk(Update):
         steps = self._steps(size, gain is not None)
         draws = noise.normal(steps, 1 if self.in_turn else size), noise.log_uniform(steps)
         if gain is not None:
-            return self._walk(model, state, draws, self._reviewed(model, state, tuning), gain)
+            return self._walk(model, state, draws, self.reviewed(model, state, tuning), gain)
 
         def walk() -> Step:
             return self._walk(model, state, draws, tuning, None)._replace(tuning=None)
@@ -175,7 +175,7 @@ class BlockWalk(Update):
         step = lax.cond(in_any_lane(helps), walk, stay) if self.optional else walk()
         return step._replace(tuning=tuning)
 
-    def _reviewed(self, model: Model, state: Sites, tuning: _Learnt) -> _Learnt:
+    def reviewed(self, model: Model, state: Sites, tuning: _Learnt) -> _Learnt:
         """What is learnt once in each sweep of warm-up."""
         here, _ = self._freed(model, state)
         tuning = tuning._replace(other_jumps=_mean(tuning.other_jumps, (here - tuning.last) ** 2))

@@ -143,6 +143,14 @@ class Update(Record):
         """A last look for infinite mass, for an update that would not itself notice."""
         return False
 
+    def unidentified(self, model: Model, state: Sites) -> Any:
+        """Whether its conditional has a ridge that is flat, as far as the floats can tell."""
+        return False
+
+    def rounded(self, model: Model, late: Sites) -> Any:
+        """Whether many of these draws rounded onto an end of the domain, to other sites' harm."""
+        return False
+
 
 class Given(Update):
     """The user's own draw."""

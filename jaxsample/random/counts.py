@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxsample.core.arguments import as_real
 from jaxsample.core.floats import is_float, limits
 from jaxsample.core.status import only_if
-from jaxsample.random.choices import first_to_ring as first_to_ring
 from jaxsample.random.frame import (
     METHODS,
     NO_SLOPE,

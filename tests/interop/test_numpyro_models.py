@@ -117,3 +117,24 @@ def test_a_plate_that_subsamples_is_named():
 
     with pytest.raises(ValueError, match="'rows'"):
         js.interop.from_numpyro(model)
+
+
+SHIFTED = lambda t: dist.TransformedDistribution(
+    dist.Exponential(), dist.transforms.AffineTransform(t, 1.0)
+)
+GAPPY = np.array([1, 2, np.nan, 3])
+LIKELIHOODS = {  # of t, a standard normal; and its mean
+    "shifted": (lambda t: numpyro.sample("y", SHIFTED(t), obs=1.0), 1 - (2 / np.pi) ** 0.5),
+    "factor": (lambda t: numpyro.factor("f", dist.HalfNormal().log_prob(t)), np.pi**-0.5),
+    "obs_mask": (
+        lambda t: numpyro.sample("y", dist.Normal(t).expand([4]), obs=GAPPY, obs_mask=GAPPY > 0),
+        1.5,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_supports_and_gaps_in_the_data_are_kept(key, name):
+    likelihood, mean = LIKELIHOODS[name]
+    m = js.interop.from_numpyro(lambda: likelihood(numpyro.sample("t", dist.Normal())))
+    assert_chain_mean(js.gibbs(key, m.logdensity, m.init, 5000, domains=m.domains)[0]["t"], mean)

@@ -60,6 +60,8 @@ WRITTEN = [
     ),
     ("gamma", lambda x: js.dist.Normal(0, x).log_prob(Y), 0.5, POSITIVE),
     ("beta", lambda x: js.dist.Beta(2, 3).log_prob(x), 0.5, UNIT),
+    ("gamma", lambda x: st.poisson.logpmf(K, jnp.where(Y > 0, x, 3.0)), 0.5, POSITIVE),
+    ("enumerated", lambda x: squares(jnp.asarray(Y)[x[GROUP]]), np.ones(3, int), (0, 4)),
     ("beta", lambda x: st.binom.logpmf(K, 4, x) + st.beta.logpdf(x, 2, 3), 0.5, UNIT),
     ("beta", lambda x: dist.Bernoulli(x).log_prob(K) + dist.Beta(2, 3).log_prob(x), 0.5, UNIT),
     ("beta", lambda x: jnp.where(K, jnp.log(x), jnp.log(1 - x)), 0.5, UNIT),
@@ -153,3 +155,56 @@ def test_arms_on_request_and_an_improper_walk(key):
         js.gibbs(key, joint, {"x": 0.0, "y": 0.0}, 100)
     how = {"updates": {"y": "arms"}, "domains": {"x": (0, 1)}}
     assert js.gibbs(key, joint, {"x": 0.5, "y": 0.0}, 10, **how)[1].updates["y"] == "arms"
+
+
+GAPPY, X = np.array([1, 2, np.nan, 3]), np.array([-1.0, 0, 5, 1])
+AWKWARD = {  # the terms, the start, the domain, and the mean of the first entry's square
+    "nansum": (lambda x: jnp.nansum(st.norm.logpdf(GAPPY, x)), 0.0, LINE, 4 + 1 / 3),
+    "a where round missing data": (
+        lambda x: jnp.where(np.isnan(GAPPY), 0, st.norm.logpdf(GAPPY, x[0] + x[1] * X)),
+        np.zeros(2),
+        LINE,
+        4 + 1 / 3,
+    ),
+    "a group with no data": (lambda x: -squares(x[GROUP + 1]), np.zeros(4), (-10, 10), 100 / 3),
+    "a beta that rounds to 1": (lambda x: st.beta.logpdf(x, 0.1, 0.1), 0.5, UNIT, 0.11 / 0.24),
+    "a sparse Dirichlet": (
+        lambda x: -0.99 * jnp.log(x),
+        np.full(50, 0.02),
+        "simplex",
+        0.0101 / 0.75,
+    ),
+    "a mask that reads a term": (  # a beta(2, 1) below 1/2
+        lambda x: jnp.where(jnp.log(x)[0] < jnp.log(x)[1], jnp.log(x)[0], -jnp.inf),
+        np.array([0.2, 0.8]),
+        "simplex",
+        1 / 8,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_an_exact_draw_does_not_stall(key, name):
+    terms, start, domain, square = AWKWARD[name]
+    joint = lambda s: jnp.sum(terms(s["x"])) - s["other"] ** 2
+    draws, _ = js.gibbs(key, joint, {"x": start, "other": 0.0}, 20_000, domains={"x": domain})
+    assert_chain_mean(draws["x"].reshape(20_000, -1)[:, 0] ** 2, square)
+
+
+def test_a_flat_ridge_and_a_shape_that_is_lost_in_rounding_warn(key):
+    with pytest.warns(UserWarning, match="collinear"):
+        js.gibbs(key, lambda s: -squares(s["a"] + s["b"]).sum(), {"a": 0.0, "b": 0.0}, 100)
+    joint = lambda s: jnp.sum(st.beta.logpdf(s["p"], 1, s["b"]) + 10 * jnp.log(s["p"])) - s["b"]
+    init, domains = {"p": np.full(3, 0.5), "b": 1.0}, {"p": UNIT, "b": POSITIVE}
+    with pytest.warns(UserWarning, match="round onto"):
+        assert js.gibbs(key, joint, init, 2000, domains=domains)[1].rounded
+
+
+def test_a_term_with_no_derivative_keeps_its_plain_walk(key):
+    joint = lambda s: jnp.sum(
+        jax.scipy.special.betainc(s["a"], 2.0, jax.nn.sigmoid(s["x"])) - s["x"] ** 2
+    )
+    info = js.gibbs(
+        key, joint, {"a": 1.5, "x": np.zeros(3)}, 1, domains={"a": (1, 2.0)}, num_warmup=200
+    )[1]
+    assert info.updates == {"a": "walk", "x": "walk"}
