@@ -1,13 +1,16 @@
 """Effective draws a second of `js.gibbs`, beside JAGS and NUTS; and how a sweep scales."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import biject_to, constraints
 
 import jaxsample as js
 from benchmarks import bugs_models, jags, nuts
+from benchmarks.first_calls import DRAWS, in_a_new_process, nanoseconds
 from benchmarks.harness import best_times, report
-from jaxsample.core.maps import from_domain, onto
 
 SWEEPS = 40_000
 
@@ -33,16 +36,21 @@ def by_gibbs(model, sweeps=SWEEPS):
 
 def by_nuts(model):
     """In coordinates that take any value."""
-    ends = {name: tuple(map(jnp.asarray, np.array(e, float))) for name, e in model.domains.items()}
+    maps = {
+        name: biject_to(constraints.interval(*ends) if ends[1] < np.inf else constraints.positive)
+        for name, ends in model.domains.items()
+    }
 
     def placed(y):
-        return y | {name: onto(e, y[name])[0] for name, e in ends.items()}
+        return y | {name: onto(y[name]) for name, onto in maps.items()}
 
     def logdensity(y):
-        return model.logdensity(placed(y)) + sum(onto(e, y[n])[1].sum() for n, e in ends.items())
+        x = placed(y)
+        log_jacobians = (onto.log_abs_det_jacobian(y[n], x[n]).sum() for n, onto in maps.items())
+        return model.logdensity(x) + sum(log_jacobians)
 
     init = jax.tree.map(jnp.asarray, model.init)
-    init |= {name: from_domain(e, init[name]) for name, e in ends.items()}
+    init |= {name: onto.inv(init[name]) for name, onto in maps.items()}
     best = nuts.at_its_best(logdensity, init, lambda y: columns(model, placed(y)))
     return best.draws, best_times([best.run], 3)[0]
 
@@ -81,3 +89,19 @@ def run():
 
     few = for_each_group(1000)
     report("gibbs on 10,000 rats, a sweep of one", "1,000 rats", for_each_group(10_000), few)
+    yardstick, first = in_a_new_process("", module=__name__)
+    report(
+        "gibbs on rats, in a new process", "first call of jax.random.beta", first, yardstick, 1 / 4
+    )
+
+
+if __name__ == "__main__":
+    key, rats = (
+        jax.random.key(0),
+        bugs_models.rats(**bugs_models.rats_data(np.random.default_rng(0))),
+    )
+    calls = [
+        lambda: jax.random.beta(key, 2.0, 3.0, (DRAWS,)),
+        lambda: js.gibbs(key, rats.logdensity, rats.init, 10_000, domains=rats.domains),
+    ]
+    print(json.dumps(list(map(nanoseconds, calls))))

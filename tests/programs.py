@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxsample.analysis.terms import Conditional
-from jaxsample.interval.evaluate import enclose
+from jaxsample.interval.evaluate import enclose, operations_with_no_rule
 from jaxsample.tracing.staging import spec, stage_scalar
 
 N = 3  # every axis has one length, so that a mistaken axis is a wrong value and not an error
@@ -190,6 +190,8 @@ def check_bounds(seed):
     writer = Writer(seed)
     rank, rng = seed // 2 % 4 // 3, writer.rng
     staged = stage_scalar(writer.function(rank, 0, 2 + seed // 8 % 2), spec((N,) * rank))
+    if "bitcast_convert_type" in staged.program.uses and operations_with_no_rule(staged):
+        return False  # JAX 0.12's derivative of ndtr reads bits, so it goes uncertified
     compared = 0
     with jax.disable_jit(), np.errstate(all="ignore"):
         for _ in range(BOXES):

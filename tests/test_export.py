@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxsample as js
+from benchmarks import bugs_models
 from jaxsample import dist
 from tests.calls import UNIT, VARIATES, G
 from tests.densities import normal
@@ -21,6 +22,7 @@ def with_matrices(x):
     return -(pair @ matrix @ pair) - pair @ jnp.linalg.solve(matrix, pair)
 
 
+RATS = bugs_models.rats(**bugs_models.rats_data(np.random.default_rng(0)))
 CALLS = {
     "sample": lambda k: js.sample(k, with_matrices, N),
     "ars": lambda k: (js.ars(k, normal, N), js.ars(k, normal)),
@@ -33,7 +35,10 @@ CALLS = {
     "compose": lambda k: js.compose(k, G, dist.Normal, N),
     "metropolis": lambda k: js.metropolis(k, lambda x: normal(x).sum(), [0, 0], N, num_chains=2),
     "independence": lambda k: js.independence(k, normal, G, N),
-    "gibbs": lambda k: js.gibbs(k, lambda s: normal(s["x"]), {"x": 0.0}, N),
+    "truncated_multivariate_normal": lambda k: js.truncated_multivariate_normal(
+        k, 0, np.eye(2), N, domain=UNIT
+    ),
+    "gibbs": lambda k: js.gibbs(k, RATS.logdensity, RATS.init, N, domains=RATS.domains),
     "perfect_metropolis": lambda k: js.perfect_metropolis(k, normal, G, N, log_bound=2),
     "cftp": lambda k: js.cftp(k, normal, G, N, log_bound=2),
     "monotone_cftp": lambda k: js.monotone_cftp(k, lambda k, _: jax.random.poisson(k, 1), 0, 1, N),

@@ -35,4 +35,5 @@ def is_linear(node: Node) -> bool:
 def keeps_order(node: Node) -> bool:
     """Whether it only gives the same entries, in the same order, another shape."""
     same = node.inputs[0].aval.size == node.outputs[0].aval.size
-    return node.name in RESHAPES and same and node.params.get("dimensions") is None
+    transposes = node.name == "reshape" and node.params["dimensions"] is not None
+    return node.name in RESHAPES and same and not transposes

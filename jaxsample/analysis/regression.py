@@ -217,7 +217,7 @@ def _roots(graph: Graph) -> tuple[dict[Value, Value], set[Value]]:
         if is_linear(node) and affine.issuperset(moving):
             affine.update(node.outputs)
             roots.update((value, value) for value in node.outputs)
-        entrywise = node.name in ENTRYWISE_RULES or node.name == "squeeze" or keeps_order(node)
+        entrywise = node.name in ENTRYWISE_RULES or keeps_order(node)
         sources = {
             roots.get(value) if value.aval.size == out.aval.size else None for value in moving
         }

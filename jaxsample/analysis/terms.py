@@ -165,12 +165,16 @@ def _as_sum_of_products(eqn: Any) -> Any:
 
 
 def _last_nonlinear(total: Value, unmasked: bool) -> list[Value]:
-    """The values that `total` is a linear function of."""
+    """The values that `total` is a linear function of. None is in a narrower float than it is."""
     terms, seen, pending = [], set(), [total]
     while pending:
         if (value := pending.pop()).moving and value not in seen:
             seen.add(value)
-            if value.source and is_linear(value.source):
+            if (
+                value.source
+                and is_linear(value.source)
+                and value.source.name != "convert_element_type"
+            ):
                 pending += value.source.inputs
             elif value.source and unmasked and _is_a_mask(value.source):
                 pending += value.source.inputs[1:]

@@ -18,7 +18,7 @@ from jaxsample.core.status import Report, Status, first_failure, missing, only_i
 from jaxsample.moves.driver import Kernel, Length, State, drive
 from jaxsample.moves.improper import has_run_away
 from jaxsample.moves.stuck import FEWEST_STEPS, late_draws, overflows_nearby
-from jaxsample.tracing.compiled import compiled, without_gradient
+from jaxsample.tracing.compiled import compiled, set_up, without_gradient
 from jaxsample.tracing.staging import Staged, spec, spec_of
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.proposal import point_of, stage_sampler
@@ -28,6 +28,7 @@ from jaxsample.xla.reductions import take
 
 DEFAULT_WARMUP = 1000
 _START_TRIALS = 2**16
+_LIGHT_WORK = 20_000  # numbers in a density; a sweep of so few is many kernels, each of little work
 
 
 class ChainReport(Report):
@@ -192,7 +193,8 @@ def run_chains(
     warm_up: Any = None,
 ) -> tuple[Any, ChainInfo]:
     """Draws and their info. `warm_up` replaces the skipped steps, and tunes the kernel."""
-    run = functools.partial(run_compiled, length=length, warm_up=warm_up)
+    light = kernel.labels() and kernel.target.program.work < _LIGHT_WORK
+    run = functools.partial(_run_light if light else run_compiled, length=length, warm_up=warm_up)
     draws, info = refusing(name, run, as_key(key), kernel, start)
     if is_concrete(info):
         jax.block_until_ready(info.status)  # unlike reading it, this wait answers Ctrl-C
@@ -249,8 +251,7 @@ def status_of_start(score: Array) -> Array:
     )
 
 
-@compiled
-def run_compiled(
+def _run(
     key: Array, kernel: Kernel, start: Start, *, length: Length, warm_up: Any
 ) -> tuple[Any, ChainInfo]:
     stream, kernel = Stream.of(key), kernel.for_a_loop()
@@ -273,7 +274,7 @@ def run_compiled(
     if length.draws > 2 and length.draws * length.thin >= FEWEST_STEPS:
         late = late_draws(draws)
         stuck = jnp.any(jnp.array(jax.tree.leaves(kernel.stuck(late)), bool))
-        overflowed, rounded = overflows_nearby(kernel.log_target, late), kernel.rounded(late)
+        overflowed, rounded = overflows_nearby(kernel.log_target, late), kernel.rounded(draws)
     draws, rates, last = only_if(status == 0, (draws, rates, last))
     if start.chains is None:
         draws, rates, last = jax.tree.map(lambda x: x[0], (draws, rates, last))
@@ -291,3 +292,6 @@ def run_compiled(
         status=status,
         point=only_if(status != 0, where),
     )
+
+
+run_compiled, _run_light = compiled(_run), set_up(_run)

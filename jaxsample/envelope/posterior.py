@@ -17,7 +17,8 @@ from jax import Array
 
 from jaxsample.analysis.regression import is_regression
 from jaxsample.core.arguments import Domain
-from jaxsample.core.record import is_concrete
+from jaxsample.core.record import is_concrete, static
+from jaxsample.core.simplexes import Simplexes
 from jaxsample.core.status import Failure, Report, Status, first_failure
 from jaxsample.envelope import cells
 from jaxsample.envelope.cells import Effort, Envelope
@@ -102,6 +103,7 @@ class PosteriorEnvelope(Choice):
         init: A point, which gives the draws their structure.
         domain: Its ends, flat.
         fingerprint: Of the density's program and data. With any other, the hat is built anew.
+        simplexes: The sites that `init` and `domain` hold as log-ratios.
     """
 
     certified: Array
@@ -109,6 +111,7 @@ class PosteriorEnvelope(Choice):
     init: Any = dataclasses.field(repr=False, default=None)
     domain: Any = dataclasses.field(repr=False, default=None)
     fingerprint: Any = dataclasses.field(repr=False, default=None)
+    simplexes: Simplexes = static(repr=False, default=Simplexes())
 
 
 def kinds_for(target: Target) -> tuple[Kind, ...]:

@@ -19,6 +19,7 @@ from jaxsample.core.arguments import (
 )
 from jaxsample.core.progress import showing_progress
 from jaxsample.core.record import is_concrete
+from jaxsample.core.simplexes import Simplexes
 from jaxsample.core.status import Failure, raise_if_failed
 from jaxsample.envelope import cells, posterior
 from jaxsample.envelope.cells import Effort, Envelope
@@ -70,7 +71,8 @@ def sample(
         logdensity: One point in, its unnormalised log-density out; `-inf` outside the support.
         shape: The shape of the batch of draws.
         domain: `(lower, upper)`, ends excluded; by default the whole space. If `init` is a dict, it
-            may be a dict of such pairs. With no `init`, vectors for a finite box, or scalars.
+            may be a dict of such pairs, or of "simplex". With no `init`, vectors for a finite box,
+            or scalars.
         envelope: From `build_envelope` for the same density, to skip the set-up. If the density is
             written otherwise or has other data, the envelope is refused or built anew.
         init: For several dimensions, any point with a finite log-density: an array or a pytree.
@@ -144,9 +146,11 @@ def build_envelope(
             effort = Effort.for_draws(count, target.size)
             envelope: Any = _build_cells(*stopped((target.fn, target.domain)), effort=effort)
         else:
-            init, domain = checked(init, domain)
-            target = Target.of(logdensity, init, domain)
-            envelope = _chosen(stopped(target), stopped(init), count).replace(init=stopped(init))
+            simplexes = Simplexes.of(domain, init)
+            init, domain = checked(simplexes.freed(init), simplexes.domain(domain))
+            target = Target.of(simplexes.logdensity(logdensity), init, domain)
+            envelope = _chosen(stopped(target), stopped(init), count)
+            envelope = envelope.replace(init=stopped(init), simplexes=simplexes)
     raise_if_failed(envelope, throw)
     # The gradient of a draw reaches the domain's ends through the envelope.
     return envelope.replace(domain=target.domain, fingerprint=fingerprint(stopped(target.fn)))
@@ -162,9 +166,11 @@ def _of_any_point(
     max_trials: int | None,
 ) -> tuple[Any, SampleInfo]:
     if envelope is None:
-        init, domain = checked(init, domain)
+        simplexes = Simplexes.of(domain, init)
+        init, domain = checked(simplexes.freed(init), simplexes.domain(domain))
     else:
-        given = None if domain is None else checked(envelope.init, domain)[1]
+        simplexes = envelope.simplexes
+        given = None if domain is None else checked(envelope.init, simplexes.domain(domain))[1]
         envelope, init, domain = on_its_domain(envelope, given), envelope.init, envelope.domain
     assert domain is not None
 
@@ -174,8 +180,9 @@ def _of_any_point(
             return draw(_chosen(target, init, math.prod(shape)))
         return with_hat_for(envelope, target, draw)
 
-    flat, info = _with_gradient(run, key, Target.of(logdensity, init, domain), init, envelope)
-    return _as_points(flat, layout=Layout.of(init), shape=shape), info
+    target = Target.of(simplexes.logdensity(logdensity), init, domain)
+    flat, info = _with_gradient(run, key, target, init, envelope)
+    return simplexes.placed(_as_points(flat, layout=Layout.of(init), shape=shape)), info
 
 
 def _chosen(target: Target, init: Any, count: int) -> PosteriorEnvelope:

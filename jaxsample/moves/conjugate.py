@@ -87,13 +87,13 @@ class Conjugate(Update):
         rate = jnp.mean(accept, dtype=real())
         return Step({name: jnp.where(accept, new, old)}, rate, 0.0, improper)
 
-    def rounded(self, model: Model, late: Sites) -> Any:
+    def rounded(self, model: Model, draws: Sites) -> Any:
         """A site that holds its logarithm, such as its own shape parameter, then reads it wrong."""
         (name,), terms = self.names, terms_of(model.joint.program, self.names, False)
-        felt = any(is_float(late[other]) for other in terms.sites_in(terms.values) - {name})
-        at_an_end = late[name] == limits().tiny
+        felt = any(is_float(draws[other]) for other in terms.sites_in(terms.values) - {name})
+        at_an_end = draws[name] == limits().tiny
         if LOG_COMPLEMENT in self.statistics:
-            at_an_end |= late[name] == 1 - limits().epsneg
+            at_an_end |= draws[name] == 1 - limits().epsneg
         return felt and LOG in self.statistics and jnp.mean(at_an_end, dtype=real()) > _OFTEN
 
 

@@ -86,7 +86,7 @@ class Kernel(Record):
         """For each part of a position that should move, whether some chain's did not."""
         return jax.tree.map(stands_still, late)
 
-    def rounded(self, late: Any) -> Array:
+    def rounded(self, draws: Any) -> Array:
         """Whether many draws rounded onto an end of their domain, which biases the rest."""
         return jnp.bool(False)
 

@@ -68,8 +68,8 @@ class Sweep(Kernel):
     def improper(self, position: Any) -> Array:
         return jnp.any(jnp.array([u.unidentified(self.model, position) for u in self.steps], bool))
 
-    def rounded(self, late: Any) -> Array:
-        return jnp.any(jnp.array([u.rounded(self.model, late) for u in self.steps], bool))
+    def rounded(self, draws: Any) -> Array:
+        return jnp.any(jnp.array([u.rounded(self.model, draws) for u in self.steps], bool))
 
     def no_tally(self) -> Tally:
         zero = jnp.zeros((), real())

@@ -16,7 +16,6 @@ from jax.flatten_util import ravel_pytree
 from jaxsample.analysis.terms import Sites
 from jaxsample.core.floats import limits, real
 from jaxsample.core.record import static
-from jaxsample.moves.adaptation import best_rate
 from jaxsample.moves.carrying import Offsetting, Standardised
 from jaxsample.moves.updates import Model, Noise, Site, Step, Update
 from jaxsample.trials.retry import choose, in_any_lane
@@ -25,12 +24,15 @@ LARGEST_BLOCK = 24
 """More entries than this that are coupled take turns: their covariance would not be learnt."""
 
 _FIRST_STEP = 0.5
+_HOLLOW, _BEST_RATE = 0.7, 0.28  # the least step, as a share of a typical one; and its best rate
 _LONGEST_STEP = 1e15  # keeps a step finite on a target with no bounds
 _LEARNING_STEPS = 4  # in a sweep of warm-up, for each entry of a block
 _MOST_STEPS = 4  # in a later sweep
-_WORTH_ITS_COST = 0.4  # a joint move must add this much to how far the other updates move a site
+_WORTH_ITS_COST = 1.0  # a joint move doubles a sweep's cost, so it must double some site's jumps
 _MEMORY = 0.01  # of the means by which that is judged
-_FAR_IN_LOGS, _LEVEL, _NEGLIGIBLE = 80.0, 1e-3, 30.0
+_FAR_IN_LOGS = 80.0  # near the end of float32, where a proper density must be falling
+_LEVEL = 1e-3  # a smaller fall, between there and half as far, is rounding
+_NEGLIGIBLE = 30.0  # a tail this far below the chain's own log-density is never reached
 
 
 class BatchWalk(Update):
@@ -52,11 +54,11 @@ class BatchWalk(Update):
         (name,) = self.names
         old, site = state[name], model.sites[name]
         log_density, here = self._in_free_coordinates(model, state), site.freed(old)
-        new, log_ratio = log_density(here + tuning * noise.normal(*old.shape))
+        new, log_ratio = log_density(here + tuning * _hollowed(noise.normal(*old.shape, 1))[..., 0])
         log_ratio -= site.placed(here)[1]
         accept = (noise.log_uniform(*old.shape) < log_ratio) & (log_ratio < jnp.inf)
         if gain is not None:
-            tuning = jnp.minimum(tuning * jnp.exp(gain * _surplus(log_ratio, 1)), _LONGEST_STEP)
+            tuning = jnp.minimum(tuning * jnp.exp(gain * _surplus(log_ratio)), _LONGEST_STEP)
         accepted, num_nan = (
             jnp.mean(accept, dtype=real()),
             jnp.sum(jnp.isnan(log_ratio), dtype=real()),
@@ -80,9 +82,16 @@ class BatchWalk(Update):
         return _keeps_its_mass(lambda y: at(y)[1], here, _is_mapped(site, here))
 
 
-def _surplus(log_ratio: Array, size: int) -> Array:
+def _hollowed(z: Array) -> Array:
+    """Normals, pushed out from 0 along the last axis. A short step is a wasted one, and leaving
+    those out gives half as many effective draws again (Yang and Rodriguez 2013)."""
+    length = jnp.sqrt(jnp.mean(z**2, -1, keepdims=True))
+    return z * (1 - _HOLLOW + _HOLLOW / jnp.maximum(length, limits().eps))
+
+
+def _surplus(log_ratio: Array) -> Array:
     """Of the chance of acceptance, over the best rate."""
-    return jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))) - best_rate(size)
+    return jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))) - _BEST_RATE
 
 
 def _is_mapped(site: Site, y: Array) -> Array:
@@ -161,7 +170,10 @@ class BlockWalk(Update):
     ) -> Step:
         size = len(tuning.last)
         steps = self._steps(size, gain is not None)
-        draws = noise.normal(steps, 1 if self.in_turn else size), noise.log_uniform(steps)
+        draws = (
+            _hollowed(noise.normal(steps, 1 if self.in_turn else size)),
+            noise.log_uniform(steps),
+        )
         if gain is not None:
             return self._walk(model, state, draws, self.reviewed(model, state, tuning), gain)
 
@@ -206,21 +218,21 @@ class BlockWalk(Update):
 
         sites, steps = {name: state[name] for name in self.moving}, len(draws[1])
         start = _Walker(here, sites, self._placed(model, state, here)[1], tuning)
-        end, seen = lax.scan(one, start, (*draws, jnp.arange(steps)), unroll=steps <= 2)
+        end, seen = lax.scan(one, start, (*draws, jnp.arange(steps)), unroll=steps == 1)
         learnt = end.learnt._replace(last=end.y)
         return Step(end.sites, jnp.mean(seen[:, 0]), jnp.sum(seen[:, 1]), False, learnt)
 
     def _adapted(
         self, learnt: _Learnt, z: Array, jump: Array, turn: Array, log_ratio: Array, gain: Array
     ) -> _Learnt:
-        surplus = _surplus(log_ratio, len(z))
+        surplus = _surplus(log_ratio)
         if self.in_turn:
             factor = learnt.factor * jnp.where(turn, jnp.exp(gain * surplus), 1)
         else:
             stretch = jnp.expm1(gain * surplus / 2) / jnp.sum(z**2)
             factor = learnt.factor + stretch * jnp.outer(jump, z)
         factor = jnp.where(jnp.max(jnp.abs(factor)) < _LONGEST_STEP, factor, learnt.factor)
-        jumps = (surplus + best_rate(len(z))) * jump**2
+        jumps = (surplus + _BEST_RATE) * jump**2
         return learnt._replace(factor=factor, own_jumps=_mean(learnt.own_jumps, jumps))
 
     def _freed(self, model: Model, state: Sites) -> tuple[Array, Any]:

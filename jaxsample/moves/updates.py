@@ -147,7 +147,7 @@ class Update(Record):
         """Whether its conditional has a ridge that is flat, as far as the floats can tell."""
         return False
 
-    def rounded(self, model: Model, late: Sites) -> Any:
+    def rounded(self, model: Model, draws: Sites) -> Any:
         """Whether many of these draws rounded onto an end of the domain, to other sites' harm."""
         return False
 

@@ -75,24 +75,12 @@ def _run(
         return body(stream, shape, dtype, *values).astype(dtype)
 
     def block(start: Array, count: int) -> Array:
-        start = _with_threads(start)
         own = jax.tree.map(lambda x: rows(x.ravel(), start, count) if x.ndim else x, values)
         x = body(stream.fork(start), (count,), dtype, *own).astype(dtype)
         # Fused into the update of the output, the body's last pass would run on one thread.
         return unfused(lambda x: x, x)
 
     return in_blocks(block, size, BLOCK if loops else size).reshape(shape)
-
-
-def _with_threads(index: Array) -> Array:
-    """`index`, by way of a sort, which keeps the kernels of the loop around it apart.
-
-    On CPU, JAX 0.12 compiles a loop with no sort or custom call into one kernel, which runs on
-    one thread.
-    """
-    return jax.lax.platform_dependent(
-        index, cpu=lambda i: jax.lax.sort(jnp.stack([i, i + 1]))[0], default=lambda i: i
-    )
 
 
 def stream_for(key: Array, shape: tuple[int, ...]) -> Stream:

@@ -15,6 +15,7 @@ from jaxsample.random.tables import Table, first_cell, margin_factor
 from jaxsample.random.wholes import Whole, as_whole
 from jaxsample.tracing.compiled import compiled, stopped, without_gradient
 from jaxsample.trials.bits import Stream
+from jaxsample.xla.blocks import with_threads
 
 
 def binomial(key: Array, n: Any, p: Any, shape: Any = None, dtype: Any = None) -> Array:
@@ -105,7 +106,9 @@ def _multinomial(key: Array, n: Whole, p: Array, *, shape: Any, dtype: Any, unro
         index, *pair = outcome
         own, later = (jnp.broadcast_to(x, shape if x.ndim else ()) for x in pair)
         total = jnp.where(own + later > 0, own + later, 1)
-        count = _successes(stream.fork(index), shape, valid, left, own / total, later / total)
+        count = _successes(
+            stream.fork(with_threads(index)), shape, valid, left, own / total, later / total
+        )
         return left.minus(count), count.astype(dtype)
 
     outcomes = jnp.arange(p.shape[-1] - 1), weights[:-1], onward[1:]

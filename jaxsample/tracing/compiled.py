@@ -33,7 +33,7 @@ def in_place(fn: Callable[P, T]) -> Callable[P, T]:
 
 
 def set_up(fn: Callable[P, T]) -> Callable[P, T]:
-    """`compiled`, for a light part that takes no density: compiling it is most of its cost."""
+    """`compiled`, for a light part: compiling it is most of its cost."""
     traced, eager = compiled(fn), functools.cache(lambda: _compiled(fn, (), quick_options()))
 
     @functools.wraps(fn)

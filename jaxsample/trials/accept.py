@@ -23,7 +23,7 @@ from jaxsample.tracing.staging import spec_of
 from jaxsample.trials.loops import iterate
 from jaxsample.trials.packing import Packed, pack
 from jaxsample.trials.retry import choose, retry
-from jaxsample.xla.blocks import BLOCK
+from jaxsample.xla.blocks import BLOCK, with_threads
 from jaxsample.xla.reductions import max_and_count, rank_key, take
 
 DEFAULT_MAX_TRIALS = 2**22
@@ -151,7 +151,7 @@ class Goal(NamedTuple):
         return Goal(np.int32(size), np.int32(min(max_trials, MAX_COUNT - BLOCK)))
 
 
-class Tally(NamedTuple):
+class Ledger(NamedTuple):
     """How far the blocks have got."""
 
     failure: Failure
@@ -162,13 +162,13 @@ class Tally(NamedTuple):
     pending: Array
 
     @staticmethod
-    def start(like: Any, size: Any, status: Any = 0) -> "Tally":
+    def start(like: Any, size: Any, status: Any = 0) -> "Ledger":
         """Nothing is pending if `status` is already a failure."""
         failure, zero = Failure(jnp.asarray(status, int), missing(like)), jnp.int32(0)
         pending = (failure.status == 0) & (size > 0)
-        return Tally(failure, jnp.uint32(0), zero, jnp.zeros((), real()), zero, pending)
+        return Ledger(failure, jnp.uint32(0), zero, jnp.zeros((), real()), zero, pending)
 
-    def after_block(self, found: Failure, longest_wait: Array, goal: Goal) -> "Tally":
+    def after_block(self, found: Failure, longest_wait: Array, goal: Goal) -> "Ledger":
         """With a block's verdict, once its counts are entered."""
         short = self.made < goal.size
         late = (longest_wait > goal.max_trials) | ((self.waited >= goal.max_trials) & short)
@@ -197,7 +197,7 @@ class Block(NamedTuple):
 
 class _Packing(NamedTuple):
     output: tuple[Any, Array]  # the draws, and their waiting times
-    tally: Tally
+    tally: Ledger
     learnt: Any
 
     @property
@@ -216,20 +216,20 @@ def _pack_a_block(data: tuple[Source, Goal], state: _Packing) -> _Packing:
 
 
 @compiled
-def _empty(*, like: Any, size: int, block: int) -> tuple[tuple[Any, Array], Tally]:
+def _empty(*, like: Any, size: int, block: int) -> tuple[tuple[Any, Array], Ledger]:
     point, room = like[1].unflatten(like[0]), max(size, block)
-    return (missing(point, (room,)), jnp.zeros(room, jnp.int32)), Tally.start(spec_of(point), size)
+    return (missing(point, (room,)), jnp.zeros(room, jnp.int32)), Ledger.start(spec_of(point), size)
 
 
 @compiled
 def _next_block(source: Source, round_: Array, learnt: Any) -> Block:
-    return Block.of(source.at(round_, learnt))
+    return Block.of(source.at(with_threads(round_), learnt))
 
 
 @in_place
 def _append(
-    output: tuple[Any, Array], tally: Tally, block: Block, goal: Goal
-) -> tuple[tuple[Any, Array], Tally]:
+    output: tuple[Any, Array], tally: Ledger, block: Block, goal: Goal
+) -> tuple[tuple[Any, Array], Ledger]:
     before = Packed(*output, tally.made, tally.waited)
     after, spent, longest = pack(before, block.draws, block.accept, block.accepted, goal.size)
     proposals = tally.rounds.astype(real()) * block.accept.size + spent.astype(real())

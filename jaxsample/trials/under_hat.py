@@ -25,8 +25,8 @@ from jaxsample.trials.accept import (
     Accepted,
     Block,
     Goal,
+    Ledger,
     Pick,
-    Tally,
     Trial,
     accept_one,
     as_one_row,
@@ -177,9 +177,9 @@ def _draw_one(
 @set_up
 def _tables(
     key: Array, pieces: Pieces, status: Array, goal: Goal, *, bulk: bool
-) -> tuple[_Band, Alias | None, Tally]:
+) -> tuple[_Band, Alias | None, Ledger]:
     """The band, a table of the squeeze if that is worth having, and the tally of no trials."""
-    stream, tally = Stream.of(key), Tally.start(spec(pieces.lower.shape[1:]), goal.size, status)
+    stream, tally = Stream.of(key), Ledger.start(spec(pieces.lower.shape[1:]), goal.size, status)
     if not bulk:
         return _Band.whole(stream, pieces), None, tally
     masses = pieces.masses()
@@ -236,7 +236,7 @@ def _from_squeeze(pieces: Pieces, table: Alias, stream: Stream, size: int) -> Ar
 
 class _Placing(NamedTuple):
     draws: Array
-    tally: Tally
+    tally: Ledger
 
     @property
     def pending(self) -> Array:
@@ -265,7 +265,7 @@ def _test(density: _Density, trials: _Proposals) -> Block:
 
 
 @set_up
-def _places(block: Block, gaps: Array, tally: Tally, goal: Goal) -> tuple[Array, Tally]:
+def _places(block: Block, gaps: Array, tally: Ledger, goal: Goal) -> tuple[Array, Ledger]:
     """Where each accepted trial goes among the draws. The mean wait stands for the longest."""
     size, length = goal.size, block.accept.size
     gaps = jnp.minimum(gaps, size.astype(real())).astype(jnp.int32)

@@ -32,13 +32,24 @@ def in_blocks(make: Callable[[Any, int], Any], size: int, most: int = BLOCK) -> 
     block = jax.jit(lambda start: make(start, count))
 
     def write(i: Array, out: Any) -> Any:
-        start = jnp.minimum(i * count, size - count)  # the last block is moved back to fit
+        start = jnp.minimum(with_threads(i) * count, size - count)  # the last is moved back to fit
         return jax.tree.map(lambda whole, x: put_rows(whole, start, x), out, block(start))
 
     like = block.eval_shape(jnp.int32(0))
     out = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), like)
     steps = jnp.arange(blocks, dtype=jnp.int32)
     return lax.scan(lambda out, i: (write(i, out), None), out, steps)[0]
+
+
+def with_threads(index: Array) -> Array:
+    """`index`, by way of a sort, which keeps the kernels of the loop around it apart.
+
+    On CPU, JAX 0.12 compiles a loop with no sort or custom call into one kernel, which runs on
+    one thread.
+    """
+    return lax.platform_dependent(
+        index, cpu=lambda i: lax.sort(jnp.stack([i, i + 1]))[0], default=lambda i: i
+    )
 
 
 def map_in_blocks(fn: Callable[[Any], Any], points: Any, most: int = BLOCK) -> Any:
