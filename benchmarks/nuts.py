@@ -1,4 +1,4 @@
-"""BlackJAX's NUTS at its best: one jitted scan, with the better of a diagonal and a dense metric."""
+"""BlackJAX's NUTS at its best: one jitted scan, with the better of a diagonal and dense metric."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""What users have pickled must open and work. `stored/format1.pickle` is from commit f2abd70."""
+"""What users have pickled must open and work. `stored/` has a file from 0.1.0, and one from 0.2.0."""
 
 import copy
 import pathlib
@@ -55,6 +55,20 @@ def test_chains_in_format_1_go_on(key, stored):
 @pytest.mark.parametrize("name", ["normal", "weights", "mixture"])
 def test_distributions_in_format_1_draw(key, stored, name):
     assert np.isfinite(stored[name].log_prob(stored[name].sample(key, 99))).all()
+
+
+def on_shares(s):
+    return jnp.log(s["p"]).sum()
+
+
+def test_what_format_2_adds_draws(key):
+    stored = pickle.loads(
+        (pathlib.Path(__file__).parent / "stored" / "format2.pickle").read_bytes()
+    )
+    draws, _ = js.sample(key, on_shares, 20_000, envelope=stored["posterior"])
+    assert_matches(draws["p"][:, 0], stats.beta(2, 4).cdf)
+    assert stored["gibbs"].updates == {"p": "dirichlet"} and repr(stored)
+    assert_matches(stored["histogram"].sample(key, 20_000), stats.uniform(0, 3).cdf)
 
 
 def about(centre, x):

@@ -78,7 +78,9 @@ def coefficient(
     """For each entry, in the sum of the terms that have a form."""
     found = zip(conditional.terms.values, conditional.weights, forms, strict=True)
     parts = [
-        (term, weighted(w, form[statistic])) for term, w, form in found if statistic in (form or {})
+        (term, weighted(w, form[statistic]))
+        for term, w, form in found
+        if form and statistic in form
     ]
     return conditional.sum_by_entry([(v, abs(x) if statistic == OUTSIDE else x) for v, x in parts])
 

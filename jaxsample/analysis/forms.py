@@ -35,12 +35,12 @@ def scaled(form: Form, factor: Any) -> Form:
 def multiplied(a: Form | None, b: Form | None, times: Any = operator.mul) -> Form | None:
     if a is None or b is None:
         return None
-    parts = []
+    parts: list[Form] = [{}]
     for (p, c), (q, d) in ((first, second) for first in a.items() for second in b.items()):
         if p != 0 and q != 0 and (isinstance(p, str) or isinstance(q, str)):
             return None
         parts.append({q if p == 0 else p if q == 0 else operator.add(p, q): times(c, d)})
-    return functools.reduce(added, parts, {})
+    return functools.reduce(added, parts)
 
 
 def raised(form: Form, exponent: float, lower: float) -> Form | None:
@@ -75,7 +75,7 @@ def logarithm(form: Form | None, lower: float, upper: float) -> Form | None:
     plain, complement = form[0.0] == 0, (form[0.0] == -form[1.0]) & (form[0.0] > 0)
     if not np.all(plain | complement) or lower < 0 or upper > 1:
         return None
-    logs = {LOG: plain.astype(np.float32), LOG_COMPLEMENT: complement.astype(np.float32)}
+    logs: Form = {LOG: plain.astype(np.float32), LOG_COMPLEMENT: complement.astype(np.float32)}
     return {0.0: jnp.log(np.abs(form[1.0])), **logs}
 
 

@@ -70,7 +70,8 @@ class Ownership:
             owners = self.owners[term]
             key = owners.shape, owners.tobytes()
             alike[key] = owners, jnp.broadcast_to(x, owners.shape) + alike.get(key, (0, 0))[1]
-        return sum((self._sum(*pair, entries) for pair in alike.values()), jnp.zeros(self.size))
+        sums = (self._sum(owners, x, entries) for owners, x in alike.values())
+        return sum(sums, jnp.zeros(self.size))
 
     def _sum(self, owners: np.ndarray, x: Array, entries: Array) -> Array:
         if not owners.size:

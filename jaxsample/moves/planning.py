@@ -85,7 +85,9 @@ def _with_joint_moves(
 def _can_learn(model: Model, like: Sites, walk: BlockWalk) -> bool:
     """It needs second derivatives, which a callback and some special functions lack."""
     try:
-        jax.eval_shape(lambda *args: walk.reviewed(*args, walk.first_tuning(*args)), model, like)
+        jax.eval_shape(
+            lambda m, state: walk.reviewed(m, state, walk.first_tuning(m, state)), model, like
+        )
     except (NotImplementedError, TypeError, ValueError):
         return False
     return True
@@ -128,7 +130,8 @@ def _read(model: Model, like: Sites, name: Any, wishes: Wishes) -> _Reading:
     terms = terms_of(model.joint.program, (name,), site.simplex)
     if site.choices or not terms.separates:
         return _Reading(terms.separates)
-    facts, forms = Facts(site.lower, site.upper, wishes.numbers), []
+    facts = Facts(site.lower, site.upper, wishes.numbers)
+    forms: list[Any] = []
 
     def note_forms(joint: Any, state: Sites) -> None:
         conditional = Conditional(joint, state, name, unmasked=site.simplex)

@@ -204,7 +204,7 @@ class BlockWalk(Update):
             self._in_free_coordinates(model, state, tuning.bends),
         )
 
-        def one(now: _Walker, step: tuple[Array, Array, Array]) -> tuple[_Walker, Array]:
+        def one(now: _Walker, step: tuple[Array, ...]) -> tuple[_Walker, Array]:
             (z, log_u, i), factor = step, now.learnt.factor
             turn = jnp.arange(here.size) == i
             jump = jnp.where(turn, factor * z, 0) if self.in_turn else jnp.sum(factor * z[None], 1)

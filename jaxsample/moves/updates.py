@@ -4,11 +4,13 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsample.analysis.hoisting import hoisted
 from jaxsample.analysis.terms import Conditional, Sites
 from jaxsample.core.arguments import Domain, contains
+from jaxsample.core.floats import real
 from jaxsample.core.maps import OFF_THE_SIMPLEX, from_domain, from_simplex, onto, onto_simplex
 from jaxsample.core.record import Record, static
 from jaxsample.tracing.staging import Staged
@@ -43,16 +45,30 @@ class Site(Record):
         sums_to_one = not self.simplex or jnp.all(jnp.abs(jnp.sum(x, -1) - 1) < OFF_THE_SIMPLEX)
         return contains(self.domain, x) & sums_to_one
 
+    @property
+    def _known_ends(self) -> Domain:
+        """As constants if they can be, so that only the map for such ends is compiled."""
+        ends = np.array([self.lower, self.upper], real())
+        return (ends[0], ends[1]) if self.uniform else self.domain
+
     def freed(self, x: Array) -> Array:
         """In coordinates that take any value."""
         return (
-            from_simplex(x) if self.simplex else from_domain(self.domain, x) if self.bounded else x
+            from_simplex(x)
+            if self.simplex
+            else from_domain(self._known_ends, x)
+            if self.bounded
+            else x
         )
 
     def placed(self, y: Array) -> tuple[Array, Any]:
         """The inverse, and the logarithm of its Jacobian: for each entry, or else in all."""
         return (
-            onto_simplex(y) if self.simplex else onto(self.domain, y) if self.bounded else (y, 0.0)
+            onto_simplex(y)
+            if self.simplex
+            else onto(self._known_ends, y)
+            if self.bounded
+            else (y, 0.0)
         )
 
 

@@ -44,7 +44,7 @@ def set_up(fn: Callable[P, T]) -> Callable[P, T]:
 
 
 def _is_untraced() -> bool:
-    """Whether an operation would run now. Inside the user's `jit` even one on constants does not."""
+    """Whether an operation would run now. Inside a `jit` even one on constants does not."""
     with jax.core.eval_context():
         eager = get_opaque_trace_state()
     return get_opaque_trace_state() == eager
