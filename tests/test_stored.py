@@ -1,4 +1,4 @@
-"""What users have pickled must open and work. `stored/` has a file from 0.1.0, and one from 0.2.0."""
+"""What users have pickled must open and work. `stored/` has files from 0.1.0 and 0.2.0."""
 
 import copy
 import pathlib

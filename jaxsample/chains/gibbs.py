@@ -97,7 +97,16 @@ def gibbs(
     )
     walks = tunes and any(isinstance(update, BatchWalk | BlockWalk) for update in kernel.steps)
     warm_up = sweep.warm_up if walks else None
-    return run_chains("js.gibbs", key, kernel, start.as_type(point), length, throw, warm_up)
+    draws, info = run_chains("js.gibbs", key, kernel, start.as_type(point), length, throw, warm_up)
+    starts = init if isinstance(init, dict) else {}
+    guessed = [name for name, x in starts.items() if type(x) is int and kernel.sites[name].choices]
+    if guessed and is_concrete(info) and np.asarray(info.num_nan) > 0:
+        warnings.warn(
+            f"The sites {guessed} are read as integers, and the log-density was sometimes NaN. If "
+            "one is continuous, start it at a float.",
+            stacklevel=2,
+        )
+    return draws, info
 
 
 def gibbs_kernel(

@@ -52,21 +52,26 @@ class Piecewise(Report):
 
     def sample(self, key: Array, shape: Shape = ()) -> Array:
         """Draws, in constant time each. None is in an empty bin."""
-        draws = _sample(as_key(key), stopped(self), shape=as_shape(shape, may_be_open=True))
+        draws = _sample(as_key(key), stopped(self._one()), shape=as_shape(shape, may_be_open=True))
         sources = self.edges, self.masses, self.slants
         return refusing_gradient("A draw from a histogram or a table", _REMEDY, draws, sources)
 
     def log_prob(self, x: Any) -> Array:
         """The normalised log-density. An edge belongs to the bin on its right, but for the last."""
-        return _log_prob(self, as_real(x, "x"))
+        return _log_prob(self._one(), as_real(x, "x"))
 
     def cdf(self, x: Any) -> Array:
         """P(X <= x)."""
-        return _cdf(self, as_real(x, "x"))
+        return _cdf(self._one(), as_real(x, "x"))
 
     def icdf(self, u: Any) -> Array:
         """The least point whose CDF reaches `u`; for 0, where the mass starts."""
-        return _icdf(self, as_real(u, "u"))
+        return _icdf(self._one(), as_real(u, "u"))
+
+    def _one(self) -> "Piecewise":
+        if self.masses.ndim > 1:
+            raise ValueError("this is a batch of distributions: call its methods under jax.vmap")
+        return self
 
     def _ends(self, index: Array) -> tuple[Array, Array]:
         return take(self.edges, index), take(self.edges, index + 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+import warnings
 from typing import Any
 
 import jax
@@ -130,11 +131,21 @@ def summary(
         sample = stopped(as_sample(draws, log_weights, chains))
         if not all(np.prod(x.shape[:2]) for x in jax.tree.leaves(sample[0])):
             raise ValueError("draws must hold at least one draw")
+        if not chains and any(map(_looks_like_chains, jax.tree.leaves(draws))):
+            warnings.warn(
+                "These draws look like a few chains. If so, pass chains=True.", stacklevel=4
+            )
         return _summary(*sample, chains=chains, prob=float(prob))
 
     table = in_enough_precision(compute, draws, 1 + chains, log_weights)
     raise_if_failed(table, throw)
     return table
+
+
+def _looks_like_chains(x: Any) -> bool:
+    """Few along the first axis, and a hundred times as many along the second."""
+    shape = getattr(x, "shape", ())
+    return len(shape) > 1 and shape[1] >= 100 * shape[0]
 
 
 @compiled

@@ -208,3 +208,11 @@ def test_a_term_with_no_derivative_keeps_its_plain_walk(key):
         key, joint, {"a": 1.5, "x": np.zeros(3)}, 1, domains={"a": (1, 2.0)}, num_warmup=200
     )[1]
     assert info.updates == {"a": "walk", "x": "walk"}
+
+
+def test_a_scale_that_is_read_as_an_integer_warns(key):
+    joint = lambda s: st.norm.logpdf(Y, 0, s["sd"]).sum()
+    with pytest.warns(UserWarning, match="start it at a float"):
+        draws, _ = js.gibbs(key, joint, {"sd": 1}, 200, domains={"sd": (0, 100)}, num_chains=2)
+    with pytest.warns(UserWarning, match="chains=True"):
+        js.summary(draws)
