@@ -20,6 +20,7 @@ from jaxsample.trials.retry import choose
 from jaxsample.xla.reductions import take
 
 _DROPPED = 60.0  # a cell this far below the total has less mass than 64 random bits can choose
+_CROWDED = 0.75  # of the slots; the rest hold the descents to a few dozen poles
 _OPENING_ROUNDS = 24  # a search can rule nothing out before it has looked over the whole domain
 
 
@@ -138,6 +139,10 @@ class IntervalRule(Rule):
         fair_share = 2 * self.tolerance / self.size
         loose = masses.log_hats + cells.facts.log_unresolved > jnp.log(masses.squeezed * fair_share)
         under_hat = jnp.sum(jnp.exp(jnp.minimum(masses.log_hats, _DROPPED)))
+        # A pole takes a round for each bit, so the last slots are kept for it.
+        pole = (masses.log_hats == jnp.inf) & can_split(cells.lower, cells.upper)
+        crowded = jnp.sum(cells.live, dtype=jnp.int32) > int(_CROWDED * self.size)
+        loose &= pole | ~(crowded & jnp.any(pole))
         return loose & (masses.squeezed < (1 - self.tolerance) * under_hat)
 
     def plan(self, cells: Cells, findings: Findings, rounds: Array) -> Plan:

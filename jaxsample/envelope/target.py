@@ -79,7 +79,7 @@ def checked(init: Any, domain: Any) -> tuple[Any, Domain]:
         point = parts[0].point
     elif not isinstance(init, dict) or set(domain) - set(init):
         raise ValueError(
-            f"domain names {list(domain)}, so init must be a dict with those keys; got {init!r:.200}"
+            f"domain names {list(domain)}, which init must have as keys; got {init!r:.200}"
         )
     else:
         named = {k: _part(init[k], domain.get(k), f"domain[{k!r}]", True) for k in init}

@@ -22,7 +22,7 @@ class SampleInfo(Choice):
         certified: Whether the envelope is proved, up to rounding, on the range that was kept.
         acceptance_rate: Draws over trials.
         evaluations: How often the log-density was evaluated, set-up apart. A float.
-        efficiency: The squeeze's mass over the hat's.
+        efficiency: The squeeze's mass over the hat's; 0 for a searched hat, which has none.
         log_normalizer: The logarithm of the integral of exp(logdensity), estimated from the
             acceptance. If the density is a normalised prior times a likelihood, it is the evidence.
         log_normalizer_stderr: Its standard error.

@@ -108,7 +108,9 @@ class Sweep(Kernel):
         tally = Tally(rates, num_nan, self._status(position, improper))
         if not tuned:
             return State(position, state.logdensity), tally
-        return _Tuned(position, state.logdensity, tuning, state.sweeps + (gain is not None)), tally
+        return _Tuned(
+            position, state.logdensity, tuning, state.sweeps + int(gain is not None)
+        ), tally
 
     def _first_tuning(self, position: Any) -> list[Any]:
         return [update.first_tuning(self.model, position) for update in self.steps]

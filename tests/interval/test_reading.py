@@ -61,11 +61,15 @@ def test_a_wrong_interval_rule_is_caught_at_run_time(key, monkeypatch):
 def test_a_wrong_conditional_is_caught_at_run_time(key, monkeypatch, broken):
     right = getattr(Conditional, broken)
     monkeypatch.setattr(Conditional, broken, lambda *args: right(*args) / 4)
-    size = 2 + (broken == "total")  # each case has a program of its own
-    joint = lambda s: normal(s["x"] - 1).sum()
-    with pytest.warns(UserWarning, match="take turns"):
-        draws, _ = js.gibbs(key, joint, {"x": np.zeros(size)}, 5000, independent=["x"])
-    assert_moments(draws["x"], 1, 1)
+    joint = {  # `total` serves coupled entries, and `by_entry` independent ones
+        "total": lambda s: normal(s["x"][0] - 1) + normal(s["x"].sum() - 2),
+        "by_entry": lambda s: normal(s["x"] - 1).sum(),
+    }[broken]
+    with pytest.warns(UserWarning, match="not updated in one batch"):
+        draws, info = js.gibbs(key, joint, {"x": np.zeros(2)}, 20_000, independent=["x"])
+    assert info.updates["x"] == "joint walk"
+    assert_chain_mean(draws["x"][:, 0], 1)
+    assert_chain_mean(draws["x"][:, 0] ** 2, 2)
 
 
 def masked(x):
