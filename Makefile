@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo quick test smoke oldest fields lint bench docs notebooks
+.PHONY: demo quick test slow smoke oldest fields lint bench docs notebooks
 
 demo: $(VENV)/.has-base
 	$(BIN)/python -m jaxsample.demo
@@ -11,7 +11,10 @@ quick: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 jaxsample tests/test_package.py $(ARGS)
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow and not fields" $(ARGS)
+
+slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow $(ARGS)
 
 # Every sampler with XLA's default flags, on one device and on two, at the same time.
 smoke: $(VENV)/.has-test
@@ -21,7 +24,7 @@ smoke: $(VENV)/.has-test
 OLDEST := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 oldest: $(VENV)/.has-test
 	$(BIN)/python -m pip install -q jax==$(OLDEST) jaxlib==$(OLDEST)
-	$(MAKE) test smoke ARGS="$(addprefix tests/,core tracing interval analysis trials test_precision.py test_stored.py test_jax_modes.py)"
+	$(MAKE) test smoke ARGS="$(addprefix tests/,core tracing interval analysis trials moves random/test_replacement.py test_precision.py test_stored.py test_jax_modes.py)"
 
 fields: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 -m fields tests/fields $(ARGS)

@@ -63,6 +63,7 @@ def test_no_sampler_is_left_out():
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_export_for_cuda_and_tpu(key, name):
     run = jax.jit(lambda key: jax.tree.leaves(CALLS[name](key)))
     module = jax.export.export(run, platforms=["cuda", "tpu"])(key).mlir_module()

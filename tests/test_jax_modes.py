@@ -41,6 +41,7 @@ LANES = {
 
 
 @pytest.mark.parametrize("name", LANES)
+@pytest.mark.slow
 def test_sharded_lanes_give_what_plain_lanes_do(name):
     keys, means = jax.random.split(jax.random.key(0), 8), jnp.arange(8.0)
     expected = jax.vmap(LANES[name])(keys, means)
@@ -69,6 +70,7 @@ def test_arithmetic_on_a_parallel_draw(split):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_a_healthy_call_passes_every_debugging_check(name):
     with jax.debug_nans(True), jax.debug_key_reuse(True), jax.checking_leaks():
         key = jax.random.key(0)
@@ -99,6 +101,7 @@ def test_a_symbolic_shape(key, name):
 
 
 @pytest.mark.parametrize("name", LANES)
+@pytest.mark.slow
 def test_a_symbolic_number_of_lanes(key, name):
     lanes = lambda means, key: jax.vmap(LANES[name])(jax.random.split(key, means.shape), means)
     means = jnp.arange(8.0)

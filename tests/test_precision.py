@@ -67,6 +67,7 @@ def test_large_integers_as_ends_and_values(key):
         js.dist.from_weights([1, 1], values=np.array([1, 2**40]))
 
 
+@pytest.mark.slow
 def test_mass_beyond_the_integers_is_named(x64):
     with fails_with(js.Status.PRECISION_LOSS, "range of the integers.*finite domain") as caught:
         js.dist.from_logpmf(lambda k: -1.1 * jnp.log(k), domain=(1, np.inf))
@@ -139,6 +140,7 @@ OVERFLOWING = {"rice": (rice, (0, 20)), "planck": (planck, (0, np.inf))}
 
 
 @pytest.mark.parametrize("name", OVERFLOWING)
+@pytest.mark.slow
 def test_an_overflow_is_named(key, name):
     logdensity, domain = OVERFLOWING[name]
     with fails_with(js.Status.PRECISION_LOSS, "overflows"):

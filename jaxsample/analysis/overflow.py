@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsample.analysis.rounding import graph_of
 from jaxsample.core.floats import is_float, step
+from jaxsample.core.record import is_concrete
 from jaxsample.core.status import Failure, Status
 from jaxsample.tracing.compiled import compiled
 from jaxsample.tracing.graph import Graph, Node, flatten
@@ -54,6 +56,12 @@ def blame_overflow(fn: Staged, failure: Failure) -> Failure:
     ordinary = jnp.all((jnp.abs(x) < _LARGEST) & (jnp.abs(x) > _SMALLEST))
     blamed = jnp.isin(failure.status, jnp.array(_INFINITE, int)) & overflowed & ordinary
     return failure._replace(status=jnp.where(blamed, int(Status.PRECISION_LOSS), failure.status))
+
+
+def may_be_overflow(status: Any) -> Any:
+    """Whether `blame_overflow` could change a status. A known one is read on the host."""
+    xp: Any = np if is_concrete(status) else jnp
+    return xp.isin(xp.asarray(status), xp.array(_INFINITE, int))
 
 
 def _count(graph: Graph, args: Sequence[Any]) -> tuple[list[Any], Overflows]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.analysis.overflow import blame_overflow
+from jaxsample.analysis.overflow import blame_overflow, may_be_overflow
 from jaxsample.analysis.probing import Probe, padded, probe
 from jaxsample.core.arguments import WHOLE_LINE, Domain
 from jaxsample.core.floats import FAR_OUT, halfway, limits, log_count, real
@@ -68,7 +68,9 @@ def branch_and_bound(ratio: Ratio, *, tolerance: float) -> Supremum:
     points = _last_points(done.findings.argmax, kept, probes=rule.probes)
     found = _conclude(done, rule, kept, pair.at(points))
     failure = only_when(
-        found.failure.status, lambda f: blame_overflow(ratio.target, f), found.failure
+        may_be_overflow(found.failure.status),
+        lambda f: blame_overflow(ratio.target, f),
+        found.failure,
     )
     return found._replace(failure=failure)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.analysis.overflow import blame_overflow
+from jaxsample.analysis.overflow import blame_overflow, may_be_overflow
 from jaxsample.analysis.probing import Probe
 from jaxsample.analysis.rounding import TOO_NOISY
 from jaxsample.core.arguments import Domain
@@ -288,5 +288,7 @@ def _report(
 
 def _blaming_overflow(logdensity: Staged, envelope: Envelope) -> Envelope:
     failure = Failure.of(envelope)
-    status, _ = only_when(failure.status, lambda found: blame_overflow(logdensity, found), failure)
+    status, _ = only_when(
+        may_be_overflow(failure.status), lambda found: blame_overflow(logdensity, found), failure
+    )
     return envelope.replace(status=status)

@@ -105,6 +105,7 @@ STEEP = "a slope that overflows"
 LAWS[STEEP] = GOOD[STEEP]
 
 
+@pytest.mark.slow
 def test_a_slope_that_overflows_is_not_taken_for_an_improper_pole(key):
     # A third of its moves are rejected, so it takes longer than the others to forget its start.
     state, info = sweeps(key, list(LAWS).index(STEEP), np.full(CHAINS, 0.81), 36)
@@ -113,6 +114,7 @@ def test_a_slope_that_overflows_is_not_taken_for_an_improper_pole(key):
 
 
 @pytest.mark.parametrize("name", [name for name in LAWS if name != STEEP])
+@pytest.mark.slow
 def test_a_draw_is_exact_if_concave_and_the_chain_mixes_if_not(key, name):
     cdf, index = LAWS[name][2], list(LAWS).index(name)
     start = np.repeat(quantiles(cdf, np.array([0.9])), CHAINS)
@@ -181,6 +183,7 @@ IMPROPER = {
 
 
 @pytest.mark.parametrize("name", IMPROPER)
+@pytest.mark.slow
 def test_an_improper_conditional_is_reported(key, name):
     with fails_with(js.Status.NOT_INTEGRABLE, "proper prior"):
         js.check(sweeps(key, len(LAWS) + list(IMPROPER).index(name), np.ones(CHAINS), 1)[1])

@@ -206,6 +206,7 @@ def test_a_refusal_gives_the_acceptance_and_the_remedy(key, name, status):
         js.sample(key, HOPELESS[name], 1000, init=np.zeros(5))
 
 
+@pytest.mark.slow
 def test_calibration_under_vmap_over_data_sets(key):
     """The truth is a draw of its own posterior, so its rank among the others is uniform."""
     sets, x = 500, RNG.normal(size=(40, 25)) * (np.arange(25) < 3) + np.eye(40, 25) / 10
@@ -238,6 +239,7 @@ def test_the_error_bar_covers_at_its_stated_rate(key):
         assert_mean(z, 0, slack=0.1)
 
 
+@pytest.mark.slow
 def test_an_envelope_is_pickled_shared_and_not_trusted_for_other_data(key):
     about = lambda centre: lambda p: -jnp.sum((p["b"] - centre) ** 2) / 2
     envelope = pickle.loads(pickle.dumps(js.build_envelope(about(1.0), init={"b": np.zeros(25)})))

@@ -35,7 +35,13 @@ singly = jax.jit(
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize(
     "run, dtype",
-    [(many, "float32"), (singly, "float32"), (many, "float64")],
+    [
+        (many, "float32"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(singly, "float32"), (many, "float64")]
+        ),
+    ],
     ids=["many", "singly", "float64"],
     indirect=["dtype"],
 )
@@ -74,6 +80,7 @@ def test_a_large_shape_is_right_or_refused(key, dtype):
         assert_moments(draws, 1e6, 1000)
 
 
+@pytest.mark.slow
 def test_a_likelihood_of_many_points_in_bounded_memory(key):
     data = np.random.default_rng(0).standard_cauchy(10**5).astype(np.float32) + 3
     likelihood = lambda data, m: -jnp.sum(jnp.log1p((data - m) ** 2))
@@ -98,6 +105,7 @@ def sinusoid(x):
     return jnp.sum(jnp.log1p(jnp.sin(4 * jnp.pi * x - jnp.pi / 2)))
 
 
+@pytest.mark.slow
 def test_five_dimensions_work_and_thirty_say_so(key):
     draws, _ = js.sample(key, sinusoid, 20_000, domain=(np.zeros(5), 1))
     assert_uniform(draws - np.sin(4 * np.pi * draws) / (4 * np.pi))
@@ -137,6 +145,7 @@ def test_an_envelope_carries_its_domain_and_serves_its_own_density_only(key):
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
+@pytest.mark.slow
 def test_the_compiler_does_not_square_an_extreme_scale(key, scale):
     literal = lambda x: -0.5 * ((x - 3 * scale) / scale) ** 2
     logdensity = literal if scale < 1 else js.dist.Normal(3 * scale, scale).log_prob
@@ -157,6 +166,7 @@ def test_an_envelope_is_not_trusted_for_a_density_with_another_mode(key, wrap):
 
 
 @pytest.mark.lenient
+@pytest.mark.slow
 def test_a_costly_regression_on_a_box_is_drawn_from(key):
     rng = np.random.default_rng(0)
     rows = np.column_stack([np.ones(3020), rng.normal(size=(3020, 4)) * [40, 1, 4, 0.5]])

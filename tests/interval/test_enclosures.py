@@ -168,6 +168,7 @@ ROUGH = ("a large remainder", "bfloat16")
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_each_rule(name):
     check(FUNCTIONS[name], tight=name not in ROUGH)
 
@@ -196,6 +197,7 @@ def test_each_rule(name):
         "Kumaraswamy(2,3)",
     ],
 )
+@pytest.mark.slow
 def test_numpyro(family):
     name, arguments = family.rstrip(")").split("(")
     module = pytest.importorskip("numpyro.distributions")
@@ -215,6 +217,7 @@ LINES = st.builds(lambda a, b: lambda x: a * x + b, *[st.sampled_from([1.0, -0.7
 
 @settings(max_examples=30)
 @given(composed(composed(LINES | composed(LINES))))
+@pytest.mark.slow
 def test_random_compositions(fn):
     check(fn, tight=False)
 

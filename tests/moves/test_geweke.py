@@ -177,6 +177,7 @@ BREAKS = {
 
 
 @pytest.mark.parametrize(("name", "label"), BREAKS)
+@pytest.mark.slow
 def test_an_update_keeps_the_joint_law_and_a_broken_one_does_not(name, label, monkeypatch):
     assert chance_of_its_law(name, label) > FALSE_ALARM
     BREAKS[name, label](monkeypatch)
