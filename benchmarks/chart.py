@@ -29,7 +29,7 @@ def draw():
     colours = [ORANGE if result.missed else BLUE for result in rows]
     ax.barh(labels, [result.ratio - 1 for result in rows], left=1, color=colours)
     ax.set(
-        xscale="log", xlabel=f"times as fast (float32, JAX {newest}; orange: short of its target)"
+        xscale="log", xlabel=f"times as fast (float32, JAX {newest})\norange: short of its target"
     )
     ax.margins(y=0.01)
     ax.tick_params(axis="y", labelsize=8)

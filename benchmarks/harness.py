@@ -88,7 +88,9 @@ def report(work, peer, ours, theirs, *rest):
     """Record two times, in nanoseconds, under the JAX and the floats that are in use."""
     dtype = str(jax.dtypes.canonicalize_dtype(float))
     record(
-        Result(jax.__version__, dtype, work, peer.strip("`"), ours, theirs, theirs / ours, *rest)
+        Result(
+            jax.__version__, dtype, work, peer.replace("`", ""), ours, theirs, theirs / ours, *rest
+        )
     )
 
 
