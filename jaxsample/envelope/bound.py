@@ -14,7 +14,7 @@ from jaxsample.core.floats import is_float, limits, spread_over, within_floats
 from jaxsample.core.progress import showing_progress
 from jaxsample.core.record import Record, is_concrete
 from jaxsample.core.status import Failure, Report, Status, first_failure, raise_if_failed
-from jaxsample.envelope.branching import Supremum, branch_and_bound
+from jaxsample.envelope.branching import Supremum, blaming_overflow, branch_and_bound
 from jaxsample.envelope.growth import TOLERANCE
 from jaxsample.envelope.measuring import warn_if_uncertified
 from jaxsample.envelope.search import STARTS, climb
@@ -105,14 +105,17 @@ def starts_from(proposal: Any) -> Callable[[], Staged]:
     return lambda: stage_sampler(proposal, (STARTS,))
 
 
-def bound_of(ratio: Ratio, starts: Callable[[], Staged], tolerance: float = TOLERANCE) -> Bound:
-    """`find_bound` on staged arguments."""
+def bound_of(
+    ratio: Ratio, starts: Callable[[], Staged], tolerance: float = TOLERANCE, explain: bool = True
+) -> Bound:
+    """`find_bound` on staged arguments. To `explain` a failure compiles one more part."""
     point, ratio = ratio.point, stopped(ratio)
     plain = isinstance(point, jax.ShapeDtypeStruct) and point.dtype == limits().dtype
     small = plain and point.ndim <= 1 and point.size <= MAX_DIMENSION
     if not (small and warn_if_uncertified(ratio.target, ratio.proposal)):
         return _search(ratio, stopped(starts()))
-    bound = _report(branch_and_bound(ratio, tolerance=tolerance))
+    found = branch_and_bound(ratio, tolerance=tolerance)
+    bound = _report(blaming_overflow(ratio, found) if explain else found)
     if not is_concrete(bound) or np.asarray(bound.certified) or np.asarray(bound.status):
         return bound
     searched = _search(ratio, stopped(starts()))  # the proof was left unfinished

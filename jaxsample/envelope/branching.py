@@ -4,6 +4,7 @@ A cell whose upper bound is within a tolerance of the best value seen is set asi
 are split. The result is the highest bound set aside, so it is never below the supremum.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -66,13 +67,16 @@ def branch_and_bound(ratio: Ratio, *, tolerance: float) -> Supremum:
     pair = _Pair(ratio.target, ratio.proposal)
     done = subdivide(pair, rule, *first)
     points = _last_points(done.findings.argmax, kept, probes=rule.probes)
-    found = _conclude(done, rule, kept, pair.at(points))
-    failure = only_when(
-        may_be_overflow(found.failure.status),
-        lambda f: blame_overflow(ratio.target, f),
-        found.failure,
+    return _conclude(done, rule, kept, pair.at(points))
+
+
+@driven
+def blaming_overflow(ratio: Ratio, found: Supremum) -> Supremum:
+    """With the true cause, if a pole is only an overflow."""
+    blame = functools.partial(blame_overflow, ratio.target)
+    return found._replace(
+        failure=only_when(may_be_overflow(found.failure.status), blame, found.failure)
     )
-    return found._replace(failure=failure)
 
 
 @compiled

@@ -85,16 +85,16 @@ def tune_proposal(
     point = members.program.result[0].program.arguments[0]
     target, domain = stage_scalar(logdensity, point), domain_for(point, domain)
 
-    def bound_at(scaled: np.ndarray) -> Bound:
+    def bound_at(scaled: np.ndarray, explain: bool = True) -> Bound:
         log_prob, starts = _call(members, (scaled * unit).astype(start.dtype))
-        return bound_of(Ratio(target, log_prob, domain), lambda: starts, _FINE)
+        return bound_of(Ratio(target, log_prob, domain), lambda: starts, _FINE, explain)
 
     with showing_progress(progress), reporter(Meter("tuning", "member")) as report:
         tried = SimpleNamespace(done=0)
 
         def cost(scaled: np.ndarray) -> float:
             with showing_progress(False):
-                bound = jax.device_get(bound_at(scaled))
+                bound = jax.device_get(bound_at(scaled, explain=False))
             tried.done += 1
             report(tried)
             return (

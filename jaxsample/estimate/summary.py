@@ -144,7 +144,7 @@ def summary(
 
 def _looks_like_chains(x: Any) -> bool:
     """Few along the first axis, and a hundred times as many along the second."""
-    shape = getattr(x, "shape", ())
+    shape: tuple[int, ...] = getattr(x, "shape", ())
     return len(shape) > 1 and shape[1] >= 100 * shape[0]
 
 
