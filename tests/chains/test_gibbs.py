@@ -225,7 +225,8 @@ def test_effects_that_start_at_zero(key, independent):
 
 
 def test_a_chain_that_is_stuck_says_so(key):
-    init = {"z": np.full((2, 8), 5.0), "mean": np.full(2, 5.0), "sd": np.array([1, 1e-9])}
+    # At a power of 2 no rounding moves the effects, so a collapsed scale stays so.
+    init = {"z": np.full((2, 8), 4.0), "mean": np.full(2, 4.0), "sd": np.array([1, 1e-9])}
     how = {"domains": {"sd": (0, 10)}, "independent": ["z"], "num_chains": 2, "num_warmup": 0}
     with pytest.warns(UserWarning, match="stuck: some entry of mean, z"):
         _, info = js.gibbs(key, hierarchy, js.kernels.State(init), 200, **how)
