@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsample.core.floats import ordinal
+from jaxsample.xla.fusion import loop_on_cpu
 
 T = TypeVar("T")
 
@@ -69,8 +70,12 @@ def ascending(values: Array, live: Array, tied: int = 0) -> Array:
     """The order of the live floats, then the rest. Only the first `tied` may equal another."""
     index = jnp.arange(values.size)
     keys = jnp.where(live, ordinal(values), jnp.iinfo(index.dtype).max - index)
-    # On CPU, sorting integers alone and searching them takes a quarter of the time of `argsort`.
-    rank = jnp.searchsorted(lax.sort(keys, is_stable=False), keys).astype(int)
+
+    def ranks(keys: Array) -> Array:
+        # On CPU, sorting integers alone and searching them takes a quarter of `argsort`'s time.
+        return jnp.searchsorted(lax.sort(keys, is_stable=False), keys).astype(int)
+
+    rank = loop_on_cpu(ranks, ranks, keys)  # it gathers sharded lanes, which JAX 0.10 cannot search
     rank += jnp.sum((keys[:tied, None] == keys[None]) & (index[:tied, None] < index[None]), 0)
     return jnp.zeros_like(index).at[rank].set(index)
 
