@@ -91,7 +91,7 @@ class _Adapting(Kernel):
             State(state.position, state.logdensity), State(new, self.target(new)), log_u
         )
 
-        error = tally.accepted - jnp.where(together, best_rate(size), _ALONE_RATE)
+        error = tally.accepted - jnp.where(together, _best_rate(size), _ALONE_RATE)
         gain = moving * jnp.where(together, self._gain_together(time), self._gain_alone(time))
         log_scales = jnp.minimum(state.log_scales + gain * error, _LARGEST_LOG_SCALE)
         offset = state.offset + jnp.where(together & (tally.accepted > 0), z, 0)
@@ -141,7 +141,7 @@ class _Adapting(Kernel):
         return self.replace(walk=Walk(factor)), moved
 
 
-def best_rate(size: int) -> float:
+def _best_rate(size: int) -> float:
     """Of acceptance: 0.44 in one dimension, and 0.234 in many (Gelman et al. 1996)."""
     return 0.234 + 0.2 / size
 
