@@ -14,7 +14,7 @@ from jaxsample.analysis.conjugacy import plain_numbers
 from jaxsample.analysis.hoisting import hoisted_shapes
 from jaxsample.analysis.terms import terms_of
 from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains, settled
-from jaxsample.core.arguments import WHOLE_LINE, as_arrays, domain_for
+from jaxsample.core.arguments import WHOLE_LINE, all_integers, as_arrays, domain_for
 from jaxsample.core.floats import is_float, limits
 from jaxsample.core.maps import is_simplex
 from jaxsample.core.record import is_concrete
@@ -139,7 +139,8 @@ def gibbs_kernel(
             return False
         value = init[name] if isinstance(init, dict) else point[name]
         typed = not isinstance(value, int | list) and not getattr(value, "weak_type", False)
-        declared = name in updates or _has_whole_ends(domains.get(name))
+        domain = domains.get(name)
+        declared = name in updates or (not is_simplex(domain) and all_integers(domain))
         return typed or declared or point[name].dtype == bool
 
     def given(point: Any) -> dict[Any, Any]:
@@ -183,15 +184,6 @@ def _planned(model: Model, like: Any, wishes: Wishes) -> tuple[bool, Any]:
         updates = updates if readable else plan(model.replace(by_terms=False), like, wishes)
         known[key] = readable, sweep.frozen(updates)
     return known[key]
-
-
-def _has_whole_ends(domain: Any) -> bool:
-    if is_simplex(domain):
-        return False
-    ends = jax.tree.leaves(domain, is_leaf=lambda end: end is None)
-    return all(
-        end is not None and jnp.issubdtype(jnp.result_type(end), jnp.integer) for end in ends
-    )
 
 
 def _own_draw(update: Update, state: Any, stream: Stream) -> Array:

@@ -155,6 +155,12 @@ def as_domain(domain: Any, *, scalar: bool = False, closed: bool = False) -> Dom
     return lower, upper
 
 
+def all_integers(tree: Any) -> bool:
+    """Whether every leaf is of an integer type. `None`, as for a missing end, is not."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda x: x is None)
+    return all(x is not None and jnp.issubdtype(jnp.result_type(x), jnp.integer) for x in leaves)
+
+
 def domain_for(point: Any, domain: Any) -> Domain | None:
     """An optional domain, whose ends must be scalars or be shaped as each array of `point`."""
     if domain is None:

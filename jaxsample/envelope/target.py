@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.core.arguments import Domain, as_arrays, as_domain, as_real, is_list_of_numbers
+from jaxsample.core.arguments import (
+    Domain,
+    all_integers,
+    as_arrays,
+    as_domain,
+    as_real,
+    is_list_of_numbers,
+)
 from jaxsample.core.floats import is_float, real
 from jaxsample.core.integers import whole
 from jaxsample.core.record import Record, is_concrete
@@ -106,7 +113,7 @@ class _Part(NamedTuple):
 
 
 def _part(init: Any, domain: Any, name: str, may_be_whole: bool) -> _Part:
-    integer = may_be_whole and _is_whole(init) and domain is not None and _is_whole(domain)
+    integer = may_be_whole and all_integers(init) and all_integers(domain)
     lower, upper = as_domain(domain, closed=integer)
     point = jax.tree.map(lambda x: as_real(x, "init"), init, is_leaf=is_list_of_numbers)
     if any(lower.shape not in ((), x.shape) for x in jax.tree.leaves(point)):
@@ -122,8 +129,3 @@ def _part(init: Any, domain: Any, name: str, may_be_whole: bool) -> _Part:
         for end in (lower, upper + 1 if integer else upper)
     )
     return _Part(jax.tree.map(lambda x: x.astype(whole()), point) if integer else point, *ends)
-
-
-def _is_whole(tree: Any) -> bool:
-    leaves = jax.tree.leaves(tree, is_leaf=lambda x: x is None)
-    return all(x is not None and jnp.issubdtype(jnp.result_type(x), jnp.integer) for x in leaves)
