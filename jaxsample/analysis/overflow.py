@@ -5,6 +5,7 @@
 """
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -60,8 +61,8 @@ def blame_overflow(fn: Staged, failure: Failure) -> Failure:
 
 def may_be_overflow(status: Any) -> Any:
     """Whether `blame_overflow` could change a status. A known one is read on the host."""
-    xp: Any = np if is_concrete(status) else jnp
-    return xp.isin(xp.asarray(status), xp.array(_INFINITE, int))
+    status = np.asarray(status) if is_concrete(status) else status
+    return functools.reduce(operator.or_, (status == int(code) for code in _INFINITE))
 
 
 def _count(graph: Graph, args: Sequence[Any]) -> tuple[list[Any], Overflows]:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsample.analysis.overflow import Overflows, count_overflows
 from jaxsample.analysis.rounding import value_and_error
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import set_up_if_cheap
 from jaxsample.tracing.staging import Staged
 
 
@@ -19,7 +19,7 @@ class Probe(NamedTuple):
     overflows: Overflows
 
 
-@compiled
+@set_up_if_cheap
 def probe(fn: Staged, points: Array) -> Probe:
     """At each of a vector of points. Callers keep to one length, so that it compiles once."""
 

@@ -193,7 +193,7 @@ def run_chains(
     warm_up: Any = None,
 ) -> tuple[Any, ChainInfo]:
     """Draws and their info. `warm_up` replaces the skipped steps, and tunes the kernel."""
-    light = kernel.labels() and kernel.target.program.work < _LIGHT_WORK
+    light = kernel.labels() and kernel.target.work < _LIGHT_WORK
     run = functools.partial(_run_light if light else run_compiled, length=length, warm_up=warm_up)
     draws, info = refusing(name, run, as_key(key), kernel, start)
     if is_concrete(info):

@@ -18,7 +18,7 @@ from jaxsample.core.arguments import Domain, Shape, as_domain, as_key, as_real, 
 from jaxsample.core.floats import limits, real, step
 from jaxsample.core.integers import floor_of, integer_ends, whole
 from jaxsample.core.status import Failure, Report, Status, only_if, raise_if_failed
-from jaxsample.dist.numeric import Numeric, alias_of
+from jaxsample.dist.numeric import Numeric
 from jaxsample.envelope.measuring import warn_if_uncertified
 from jaxsample.quantiles.polynomial import curve
 from jaxsample.quantiles.sizing import table_of
@@ -69,11 +69,13 @@ def from_logpmf(
     stairs = storable(_stage_at_offset, (logpmf, origin), True)
     smooth = _stage_at_offset((logpmf, origin), False)
     warn_if_uncertified(smooth)
-    table = table_of(*stopped((Staircase(stairs, smooth), offsets)), default_resolution(), _SLOTS)
+    table, alias = table_of(
+        *stopped((Staircase(stairs, smooth), offsets)), default_resolution(), _SLOTS
+    )
     exact = stage(_at_integer, logpmf, spec((), whole()))
     table, beyond = _examined(table, stopped(exact), origin, ends, floats=_takes_floats(logpmf))
     report = {"status": table.status, "point": table.point}
-    numeric = Numeric(stairs, offsets, table, alias_of(table.mass), **report)
+    numeric = Numeric(stairs, offsets, table, alias, **report)
     dist = Lattice(numeric, origin, ends, beyond, **report)
     raise_if_failed(dist, throw)
     return dist

@@ -21,7 +21,7 @@ from jaxsample.quantiles.gradients import Motion, attach, with_label
 from jaxsample.quantiles.sizing import table_of
 from jaxsample.quantiles.splitting import Tabulated
 from jaxsample.quantiles.table import Quantiles, default_resolution
-from jaxsample.tracing.compiled import compiled, set_up, stopped, without_gradient
+from jaxsample.tracing.compiled import compiled, stopped, without_gradient
 from jaxsample.tracing.recipe import storable
 from jaxsample.tracing.staging import LogDensity, Staged, spec, stage_function, stage_scalar
 from jaxsample.trials.bits import Stream, last_byte, to_uniform
@@ -65,10 +65,10 @@ def from_logdensity(
         raise ValueError(f"u_resolution must be between 0 and 1; got {u_resolution}")
     warn_if_uncertified(staged)
     with showing_progress(progress):
-        table = table_of(*stopped((Tabulated(staged), domain)), resolution, _slots(resolution))
-    dist = Numeric(
-        staged, domain, table, alias_of(table.mass), status=table.status, point=table.point
-    )
+        table, alias = table_of(
+            *stopped((Tabulated(staged), domain)), resolution, _slots(resolution)
+        )
+    dist = Numeric(staged, domain, table, alias, status=table.status, point=table.point)
     raise_if_failed(dist, throw)
     return dist
 
@@ -76,11 +76,6 @@ def from_logdensity(
 def _slots(resolution: float) -> int:
     """Room for an ordinary density. The cells of float64 have a higher degree, and go further."""
     return 2**10 if resolution >= 1e-6 else 2**11 if resolution == default_resolution() else 2**12
-
-
-@set_up
-def alias_of(mass: Array) -> Alias:
-    return Alias.of(mass)
 
 
 @compiled

@@ -29,7 +29,7 @@ from jaxsample.envelope.subdivide import Cells, Plan, Rule, Subdivision, subdivi
 from jaxsample.interval.bounds import centres, tighten
 from jaxsample.interval.evaluate import enclose
 from jaxsample.interval.jet import Jet
-from jaxsample.tracing.compiled import compiled, driven, set_up
+from jaxsample.tracing.compiled import compiled, driven, set_up, set_up_if_cheap
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.loops import only_when
 from jaxsample.trials.ratio import Ratio
@@ -117,6 +117,10 @@ class _Pair(Record):
     target: Staged
     proposal: Staged
 
+    @property
+    def work(self) -> int:
+        return self.target.work + self.proposal.work
+
     def measure(self, lower: Array, upper: Array, _: Any) -> _Measured:
         enclosure, most_target = _enclose_ratio(self, lower, upper)
         return _Measured(enclosure.jet, most_target, self.at(enclosure.points))
@@ -125,7 +129,7 @@ class _Pair(Record):
         return _Values(points, probe(self.target, points), probe(self.proposal, points))
 
 
-@compiled
+@set_up_if_cheap
 def _enclose_ratio(pair: _Pair, lower: Array, upper: Array) -> tuple[Enclosure, Array]:
     def one(cell: tuple[Array, Array]) -> tuple[Jet, Array, Array]:
         target, proposal = enclose(pair.target, *cell), enclose(pair.proposal, *cell)

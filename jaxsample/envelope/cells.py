@@ -22,11 +22,11 @@ from jaxsample.core.status import Failure, Report, Status, first_failure
 from jaxsample.envelope import edges
 from jaxsample.envelope.float_range import ends_of, kept_range
 from jaxsample.envelope.frontier import Frontier
-from jaxsample.envelope.geometry import evenly
+from jaxsample.envelope.geometry import even_part
 from jaxsample.envelope.measuring import Density
-from jaxsample.envelope.splitting import BoxRule, Findings, IntervalRule, OpenBoxRule
+from jaxsample.envelope.splitting import BoxRule, Findings, HatRule, IntervalRule, OpenBoxRule
 from jaxsample.envelope.subdivide import Cells, Subdivision, subdivide
-from jaxsample.tracing.compiled import compiled, set_up
+from jaxsample.tracing.compiled import bookkeeping, compiled, set_up
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.loops import only_when
 from jaxsample.trials.pieces import Pieces
@@ -97,7 +97,7 @@ class Effort(NamedTuple):
             return Effort(2**12, 0.5) if count < 512 else Effort(2**15, 0.01)
         if count < 512:
             return Effort(2**9, 0.3) if count <= 16 else Effort(2**11, 0.012)
-        return Effort(2**13, 0.012 if count < 10**5 else 0.003)
+        return Effort(2**13, 0.012 if count < 10**5 else 0.005)
 
     @staticmethod
     def of(envelope: Envelope) -> "Effort":
@@ -113,16 +113,20 @@ def build(logdensity: Staged, domain: Domain, effort: Effort) -> Envelope:
     aim = domain, np.asarray(effort.tolerance, real()), density.has_rules
     if domain[0].ndim:
         return _in_box(density, BoxRule(size, size // 64, *aim))
-    atoms, batch = (8, 8) if size < 2**11 else (32, max(size // 32, 64))
-    rule = IntervalRule(size - atoms, batch, *aim)
+    atoms, batch = (8, 8) if size < 2**11 else (32, size // 16)
+    rule = HatRule(size - atoms, batch, *aim)
     first = evenly_cut(kept_range(logdensity, domain, rule.probes), parts=batch)
     return with_atoms(logdensity, subdivide(density, rule, *first), rule, atoms)[0]
 
 
-@set_up
+@bookkeeping
 def evenly_cut(kept: Frontier, *, parts: int) -> tuple[Array, Array]:
-    """First cells that cover the negative floats in `parts`, and the positive ones."""
-    return evenly(*ends_of(kept), parts)
+    """First cells: `parts` for the floats of each sign, or twice as many for one sign alone."""
+    lower, upper = ends_of(kept)
+    has_negative, has_positive = lower <= upper
+    each, index = jnp.where(has_negative & has_positive, parts, 2 * parts), jnp.arange(2 * parts)
+    sign = jnp.where(has_negative, index // each, 1)
+    return even_part(take(lower, sign), take(upper, sign), index % each, each)
 
 
 def with_atoms(
@@ -143,7 +147,7 @@ def _in_box(density: Density, rule: IntervalRule, work: int = _SET_UP_WORK) -> E
 
 def _rounds_in(work: int, logdensity: Staged, batch: int) -> int:
     (point,) = logdensity.program.arguments
-    return work // (2 * batch * point.size * logdensity.program.work)
+    return work // (2 * batch * point.size * logdensity.work)
 
 
 def can_do_with_no_box(logdensity: Staged) -> bool:
@@ -156,7 +160,7 @@ def can_do_with_no_box(logdensity: Staged) -> bool:
 def build_with_no_box(logdensity: Staged, domain: Domain) -> Envelope:
     """Cells for a vector with any ends. They stop where squares overflow or underflow."""
     size, tolerance = Effort.for_draws(math.inf, domain[0].size)
-    size *= 4 if domain[0].size > 3 and logdensity.program.work <= _CHEAP else 1
+    size *= 4 if domain[0].size > 3 and logdensity.work <= _CHEAP else 1
     aim = _within_squares(domain), np.asarray(tolerance, real()), True
     rule = OpenBoxRule(size, size // 64, *aim)
     return _unless_cut_short(_in_box(Density(logdensity), rule, _WORK_WITH_NO_BOX), domain)

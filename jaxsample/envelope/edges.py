@@ -20,7 +20,7 @@ from jaxsample.core.status import Failure, Status, first_failure, worst
 from jaxsample.envelope.float_range import log_mass_nearby
 from jaxsample.envelope.frontier import Frontier, follow
 from jaxsample.envelope.geometry import log_volume
-from jaxsample.tracing.compiled import set_up
+from jaxsample.tracing.compiled import bookkeeping
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.pieces import Pieces
 from jaxsample.xla.reductions import take
@@ -97,7 +97,7 @@ class _Around(NamedTuple):
         )
 
 
-@set_up
+@bookkeeping
 def _points_around(edges: Edges) -> Array:
     around = _Around.of(edges.frontier.found, edges.outward)
     return padded(jnp.concatenate(jax.tree.leaves(around)), edges.frontier.points.size)

@@ -10,7 +10,7 @@ from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import FAR_OUT, limits, step
 from jaxsample.core.status import Failure, Status, first_failure, worst
 from jaxsample.envelope.frontier import Frontier, follow
-from jaxsample.tracing.compiled import set_up
+from jaxsample.tracing.compiled import bookkeeping
 from jaxsample.tracing.staging import Staged
 
 _FEWEST_PROBES = 128  # 32 on the way to each end: in float32, one in every factor of 300
@@ -24,12 +24,13 @@ def kept_range(logdensity: Staged, domain: Domain, probes: int) -> Frontier:
     return follow(logdensity, _has_no_overflow, start)
 
 
+@bookkeeping
 def ends_of(kept: Frontier) -> tuple[Array, Array]:
     """The lower ends and the upper ends of two intervals: the negative floats and the positive."""
     return kept.found[:2], kept.found[2:]
 
 
-@set_up
+@bookkeeping
 def _to_the_ends(domain: Domain, *, probes: int) -> Frontier:
     first, last = step(domain[0], 1), step(domain[1], -1)
     lower = jnp.stack([first, jnp.maximum(first, limits().tiny)])

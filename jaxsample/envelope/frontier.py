@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsample.analysis.probing import Probe, probe
 from jaxsample.core.floats import from_ordinal, ordinal
 from jaxsample.core.record import Record, static
-from jaxsample.tracing.compiled import set_up
+from jaxsample.tracing.compiled import bookkeeping
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.loops import iterate
 
@@ -48,7 +48,7 @@ def _round(test: _Test, state: Frontier) -> Frontier:
     return _narrow(state, probe(test.fn, state.points), passes=test.passes)
 
 
-@set_up
+@bookkeeping
 def _narrow(state: Frontier, seen: Probe, *, passes: Callable[[Probe], Array]) -> Frontier:
     ranks = ordinal(state.points).reshape(state.near.size, -1)
     best = jnp.argmax(passes(seen).reshape(ranks.shape), axis=1)[:, None]

@@ -1,7 +1,9 @@
 """The size of a cell, and where to cut it. A cell is the set of floats from `lower` to `upper`."""
 
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsample.core.floats import from_ordinal, limits, ordinal, step
 
@@ -32,13 +34,18 @@ def can_split(lower: Array, upper: Array) -> Array:
     return jnp.any((lower < upper).reshape(len(lower), -1), axis=1)
 
 
-def evenly(lower: Array, upper: Array, parts: int) -> tuple[Array, Array]:
-    """Intervals, each within one sign, cut into `parts` with as many floats in each."""
-    first, last, index = ordinal(lower)[:, None], ordinal(upper)[:, None], jnp.arange(parts)[None]
-    each = jnp.where(first <= last, (last - first + 1) // parts, 0)
-    starts = first + index * each
-    ends = jnp.where(index == parts - 1, last, starts + each - 1)
-    return from_ordinal(starts).ravel(), from_ordinal(ends).ravel()
+def even_part(lower: Array, upper: Array, part: Array, parts: Any) -> tuple[Array, Array]:
+    """One of the `parts` of an interval within one sign, which have as many floats in each.
+
+    If there are fewer floats than parts, the later parts are empty: `lower > upper`.
+    """
+    first, last = ordinal(lower), ordinal(upper)
+    part, parts = (jnp.asarray(n, first.dtype) for n in (part, parts))
+    each = jnp.maximum(lax.div(last - first + 1, parts), 1)
+    start = first + part * each
+    end = jnp.where(part == parts - 1, last, jnp.minimum(start + each - 1, last))
+    empty = (first > last) | (start > last)
+    return jnp.where(empty, jnp.inf, from_ordinal(start)), jnp.where(empty, 0, from_ordinal(end))
 
 
 def best_axis(lower: Array, upper: Array, steepness: Array, breadth: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxsample.interval.arithmetic import Interval
 from jaxsample.interval.bounds import Bounds, centres, tighten
 from jaxsample.interval.evaluate import enclose, operations_with_no_rule
 from jaxsample.interval.jet import Jet
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import set_up_if_cheap
 from jaxsample.tracing.host import is_from_numpy
 from jaxsample.tracing.staging import Program, Staged
 from jaxsample.trials.loops import only_when
@@ -88,7 +88,7 @@ class Density(Record):
         return search_cells(self.fn, lower, upper)
 
 
-@compiled
+@set_up_if_cheap
 def enclose_cells(fn: Staged, lower: Array, upper: Array) -> Enclosure:
     """Bounds that are read off the jaxpr."""
 
@@ -99,7 +99,7 @@ def enclose_cells(fn: Staged, lower: Array, upper: Array) -> Enclosure:
     return Enclosure.of(*fn.map((lower, upper), one))
 
 
-@compiled
+@set_up_if_cheap
 def search_cells(fn: Staged, lower: Array, upper: Array) -> Enclosure:
     """Bounds guessed from a few points of each cell, with their spread as a margin."""
 

@@ -12,7 +12,14 @@ from jaxsample.core.floats import halfway, log_count, real
 from jaxsample.core.record import static
 from jaxsample.core.status import Failure, Status, first_failure, worst
 from jaxsample.envelope.float_range import beyond_range
-from jaxsample.envelope.geometry import best_axis, can_split, few_floats, log_volume, unbounded_cut
+from jaxsample.envelope.geometry import (
+    best_axis,
+    can_split,
+    even_part,
+    few_floats,
+    log_volume,
+    unbounded_cut,
+)
 from jaxsample.envelope.measuring import Measured
 from jaxsample.envelope.subdivide import Cells, Plan, Rule
 from jaxsample.interval.bounds import Bounds
@@ -21,6 +28,8 @@ from jaxsample.xla.reductions import take
 
 _DROPPED = 60.0  # a cell this far below the total has less mass than 64 random bits can choose
 _CROWDED = 0.75  # of the slots; the rest hold the descents to a few dozen poles
+_ROOMY = 0.5  # of the slots; from there cells are only halved, which makes the most of the rest
+_MOST_PARTS = 32
 _OPENING_ROUNDS = 24  # a search can rule nothing out before it has looked over the whole domain
 
 
@@ -151,7 +160,9 @@ class IntervalRule(Rule):
         wanted = self.wants(cells, masses) | ~masses.known
         score = masses.log_hats + cells.facts.log_unresolved
 
-        opening = findings.searching & (rounds < _OPENING_ROUNDS)
+        opening = findings.searching & (
+            rounds < min(_OPENING_ROUNDS, math.ceil(_CROWDED * self.size / self.batch))
+        )
         live, wanted = jnp.where(opening, cells.live, live), wanted | opening
         score = jnp.where(opening, self.log_breadth(cells), score)
 
@@ -165,6 +176,17 @@ class IntervalRule(Rule):
     def log_breadth(self, cells: Cells) -> Array:
         """How much of the domain each cell is, for a search that must look everywhere."""
         return log_count(cells.lower, cells.upper)
+
+
+class HatRule(IntervalRule):
+    """For a hat in one dimension. A round that splits few cells cuts each into many parts."""
+
+    def parts(self, splits: Array, live: Array) -> Array:
+        room = jnp.minimum(2 * self.batch, int(_ROOMY * self.size) - live)
+        return jnp.clip(room // jnp.maximum(splits, 1), 2, _MOST_PARTS)
+
+    def part_of(self, cells: Cells, part: Array, parts: Array) -> tuple[Array, Array]:
+        return even_part(cells.lower, cells.upper, part, parts)
 
 
 class BoxRule(IntervalRule):

@@ -81,6 +81,14 @@ class Rule(Record):
         """What to do next."""
         raise NotImplementedError
 
+    def parts(self, splits: Array, live: Array) -> Any:
+        """Into how many parts a round cuts each cell, given the counts of splits and of cells."""
+        return 2
+
+    def part_of(self, cells: Cells, part: Array, parts: Any) -> tuple[Array, Array]:
+        """The ends of one part of each cell. By default, the half on one side of its cut."""
+        return _half(cells, part == 0)
+
 
 class _Batch(NamedTuple):
     lower: Array
@@ -131,7 +139,7 @@ def _round(data: tuple[Subject, Rule, _Batch, Array], state: Subdivision) -> Sub
 def _start(rule: Rule, lower: Array, upper: Array) -> Subdivision:
     index = jnp.arange(2 * rule.batch, dtype=jnp.int32)
     a, b = take(lower, index), take(upper, index)
-    valid = (index < len(lower)) & jnp.all((a <= b).reshape(index.size, -1), axis=1)
+    valid = (index < len(lower)) & _holds_a_point(a, b)
     columns = 2 * lower[0].size + len(jax.tree.leaves(rule.blank()))
     table, live = jnp.zeros((rule.size, columns), lower.dtype), jnp.zeros(rule.size, bool)
     first = _Batch(a, b, jnp.where(valid, index, rule.size))
@@ -150,16 +158,31 @@ def _advance(
     live, rounds = state.live.at[slots].set(True, mode="drop"), state.done + 1
 
     live, score, findings, restart = rule.plan(_cells(table, live, rule, event), findings, rounds)
-    score, parents = lax.top_k(_compressed(score), rule.batch)
-    free = positions(~live, rule.batch)
-    splits = jnp.tile((score > -jnp.inf) & (free < rule.size), 2)
-    halves = _halves(_cells(take(table, parents), live, rule, event))
-    children = _Batch(*halves, jnp.where(splits, jnp.concatenate([parents, free]), rule.size))
+    children = _children(rule, table, live, score, event)
     if restart is not None:
         live, rounds = live & ~restart, jnp.where(restart, 0, rounds)
         children = choose(restart, first, children)
     pending = (jnp.min(children.slots) < rule.size) & (rounds < budget)
     return Subdivision(table, live, children, findings, rounds, pending)
+
+
+def _children(rule: Rule, table: Array, live: Array, score: Array, event: Any) -> _Batch:
+    """The parts of the cells that score highest. A cell's first part takes over its slot."""
+    room = 2 * rule.batch
+    score, ranked = lax.top_k(_compressed(score), rule.batch)
+    parts = rule.parts(*(jnp.sum(x, dtype=jnp.int32) for x in (score > -jnp.inf, live)))
+    index, parts = lax.iota(jnp.int32, room), jnp.asarray(parts, jnp.int32)
+    rank, part = lax.div(index, parts), lax.rem(index, parts)
+    parent, free = take(ranked, rank), positions(~live, room)
+    lower, upper = rule.part_of(_cells(take(table, parent), live, rule, event), part, parts)
+    all_fit = ((rank + 1) * parts <= room) & (take(free, (rank + 1) * (parts - 1) - 1) < rule.size)
+    valid = (take(score, rank) > -jnp.inf) & all_fit & _holds_a_point(lower, upper)
+    slots = jnp.where(part == 0, parent, take(free, index - rank - 1))
+    return _Batch(lower, upper, jnp.where(valid, slots, rule.size))
+
+
+def _holds_a_point(lower: Array, upper: Array) -> Array:
+    return jnp.all((lower <= upper).reshape(len(lower), -1), axis=1)
 
 
 def _cells(table: Array, live: Array, rule: Rule, event: tuple[int, ...]) -> Cells:
@@ -171,17 +194,16 @@ def _cells(table: Array, live: Array, rule: Rule, event: tuple[int, ...]) -> Cel
 
 def _compressed(score: Array) -> Array:
     """In float32, for which `top_k` is fast, and in the same order."""
+    if score.dtype == np.float32:
+        return score
     return (jnp.sign(score) * jnp.log1p(jnp.abs(score))).astype(jnp.float32)
 
 
-def _halves(parent: Cells) -> tuple[Array, Array]:
+def _half(parent: Cells, below: Array) -> tuple[Array, Array]:
     lower, upper, cut = parent.lower, parent.upper, parent.facts.cut
     split: Any = True
     if lower.ndim > 1:
-        cut = cut[:, None]
+        cut, below = cut[:, None], below[:, None]
         split = jnp.arange(lower.shape[1], dtype=cut.dtype)[None, :] == parent.facts.axis[:, None]
     last = from_ordinal(jnp.minimum(jnp.maximum(ordinal(cut), ordinal(lower)), ordinal(upper) - 1))
-    return (
-        jnp.concatenate([lower, jnp.where(split, step(last, 1), lower)]),
-        jnp.concatenate([jnp.where(split, last, upper), upper]),
-    )
+    return jnp.where(split & ~below, step(last, 1), lower), jnp.where(split & below, last, upper)

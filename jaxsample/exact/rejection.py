@@ -32,7 +32,7 @@ from jaxsample.envelope.bound import (
     point_of_failure,
     status_of,
 )
-from jaxsample.tracing.compiled import compiled, driven, without_gradient
+from jaxsample.tracing.compiled import compiled, driven, set_up, without_gradient
 from jaxsample.tracing.staging import LogDensity, Staged
 from jaxsample.trials.accept import (
     DEFAULT_MAX_TRIALS,
@@ -164,12 +164,12 @@ def _reject_one(key: Array, trials: Trials, *, max_trials: int) -> tuple[Any, "R
     return conclude(as_one_row(out), trials, shape=())
 
 
-@compiled
+@set_up
 def _two_streams(key: Array) -> tuple[Stream, Stream]:
     return Stream.of(key).fork(0), Stream.of(key)
 
 
-@compiled
+@set_up
 def conclude(
     out: Accepted, trials: Trials, *, shape: tuple[int, ...]
 ) -> tuple[Any, "RejectionInfo"]:

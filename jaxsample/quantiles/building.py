@@ -12,7 +12,7 @@ from jaxsample.core.arguments import Domain
 from jaxsample.core.floats import limits, real
 from jaxsample.core.status import Failure, Status
 from jaxsample.envelope.cells import Envelope, evenly_cut, with_atoms
-from jaxsample.envelope.float_range import kept_range
+from jaxsample.envelope.float_range import ends_of, kept_range
 from jaxsample.envelope.geometry import log_volume
 from jaxsample.envelope.splitting import Facts
 from jaxsample.envelope.subdivide import subdivide
@@ -20,23 +20,31 @@ from jaxsample.quantiles.polynomial import CELL_ROUNDING, Fit, shortfall
 from jaxsample.quantiles.splitting import Staircase, StaircaseRule, TableRule, Tabulated
 from jaxsample.quantiles.table import Quantiles
 from jaxsample.tracing.compiled import driven, set_up
-from jaxsample.trials.weights import Fixed, cumulate
+from jaxsample.trials.weights import Alias, Fixed, cumulate
 from jaxsample.xla.reductions import ascending, take
 
 _MOST_UNRESOLVED = 1e-2  # a cell that may have more of the mass wrong fails the table
 
 
 @driven
-def tabulate(density: Tabulated, domain: Domain, *, resolution: float, size: int) -> Quantiles:
-    """The table of a density, in `size` slots."""
+def tabulate(
+    density: Tabulated, domain: Domain, *, resolution: float, size: int
+) -> tuple[Quantiles, Alias]:
+    """The table of a density, in `size` slots; and an alias table of its cells."""
     on_integers = isinstance(density, Staircase)
     atoms, batch = (8, 32) if size < 2**11 else (32, max(size // 64, 64))
     aim = domain, np.asarray(resolution / 2, real()), density.has_rules
     rule = (StaircaseRule if on_integers else TableRule)(size - atoms, batch, *aim)
     kept = kept_range(density.fn, domain, rule.probes)
-    done = subdivide(density, rule, *evenly_cut(kept, parts=1 if on_integers else batch))
+    done = subdivide(
+        density, rule, *(ends_of(kept) if on_integers else evenly_cut(kept, parts=batch))
+    )
     envelope, facts = with_atoms(density.fn, done, rule, atoms)
-    return _assemble(envelope, facts, np.asarray(resolution, real()), on_integers=on_integers)
+    cells, accuracy = _judged(
+        envelope, facts, np.asarray(resolution, real()), on_integers=on_integers
+    )
+    table = _assemble(cells, accuracy, on_integers=on_integers)
+    return table, _alias_of(table.mass)
 
 
 class _Fitted(NamedTuple):
@@ -124,9 +132,17 @@ def _shift_of_jumps(cells: _Fitted, log_float: Array) -> Array:
 
 
 @set_up
-def _assemble(envelope: Envelope, facts: Facts, resolution: Any, *, on_integers: bool) -> Quantiles:
-    cells, pieces, atoms = _Fitted.of(envelope, facts), envelope.pieces, envelope.powers.size
-    u_error, fit_error, unresolved = _accuracy(cells, resolution, on_integers)
+def _judged(
+    envelope: Envelope, facts: Facts, resolution: Any, *, on_integers: bool
+) -> tuple[_Fitted, _Accuracy]:
+    cells = _Fitted.of(envelope, facts)
+    return cells, _accuracy(cells, resolution, on_integers)
+
+
+@set_up
+def _assemble(cells: _Fitted, accuracy: _Accuracy, *, on_integers: bool) -> Quantiles:
+    envelope, (u_error, fit_error, unresolved) = cells.envelope, accuracy
+    pieces, atoms = envelope.pieces, envelope.powers.size
     where = take(pieces.lower, jnp.argmax(unresolved))
     status, point = Failure.of(envelope).or_if(jnp.any(unresolved), Status.OUT_OF_TRIALS, where)
 
@@ -159,3 +175,8 @@ def _assemble(envelope: Envelope, facts: Facts, resolution: Any, *, on_integers:
         status=status,
         point=point,
     )
+
+
+@set_up
+def _alias_of(mass: Array) -> Alias:
+    return Alias.of(mass)

@@ -171,7 +171,7 @@ def _attach_jvp(rule: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
     def prepare(logdensity: Staged, domain: Domain, table: Any) -> tuple[Quantiles, Array]:
         if table is None:
             resolution = default_resolution() ** 0.8
-            table = tabulate(Tabulated(logdensity), domain, resolution=resolution, size=512)
+            table, _ = tabulate(Tabulated(logdensity), domain, resolution=resolution, size=512)
         moves_ends = tuple(t is not None for t in ends)
         return table, obstacle_in_density(
             table, logdensity, domain, moving=moving, ends=moves_ends, draws=draws

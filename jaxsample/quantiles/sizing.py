@@ -13,31 +13,34 @@ from jaxsample.quantiles.splitting import Staircase, Tabulated
 from jaxsample.quantiles.table import Quantiles
 from jaxsample.tracing.graph import Unreadable
 from jaxsample.tracing.staging import Staged
+from jaxsample.trials.weights import Alias
 
 _LARGEST = 2**18
 _GROWTH = 16
 _CELLS_PER_ENTRY = 16  # to close in on the kink or the jump at each entry of a table
 
 
-def table_of(density: Tabulated, domain: Domain, resolution: float, size: int) -> Quantiles:
+def table_of(
+    density: Tabulated, domain: Domain, resolution: float, size: int
+) -> tuple[Quantiles, Alias]:
     """A table of at least `size` slots. An eager call tries larger ones, and warns if in vain."""
     wanted = _longest_look_up(density.fn) * (
         1 if isinstance(density, Staircase) else _CELLS_PER_ENTRY
     )
     size = max(size, min(1 << wanted.bit_length(), _LARGEST))
-    table = tabulate(density, domain, resolution=resolution, size=size)
+    table, alias = tabulate(density, domain, resolution=resolution, size=size)
     if not is_concrete(table):
-        return table
+        return table, alias
     while _is_short(table, resolution) and _is_full(table) and size < _LARGEST:
         size = min(size * _GROWTH, _LARGEST)
-        table = tabulate(density, domain, resolution=resolution, size=size)
+        table, alias = tabulate(density, domain, resolution=resolution, size=size)
     if not int(table.status) and _is_short(table, resolution):
         warnings.warn(
             f"The density has more detail than a table can hold: u_error is {table.u_error:.2g}, "
             f"and u_resolution {resolution:.2g}. js.sample draws from it exactly.",
             stacklevel=3,
         )
-    return table
+    return table, alias
 
 
 def _is_short(table: Quantiles, resolution: float) -> bool:

@@ -22,7 +22,7 @@ from jaxsample.envelope.splitting import Facts, Findings, IntervalRule, Masses, 
 from jaxsample.envelope.subdivide import Cells
 from jaxsample.interval.bounds import Bounds
 from jaxsample.quantiles.polynomial import CELL_ROUNDING, Fit, fit, nodes_of, shortfall
-from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.compiled import compiled, set_up_if_cheap
 from jaxsample.tracing.staging import Staged
 from jaxsample.trials.retry import choose
 
@@ -54,7 +54,7 @@ class Staircase(Tabulated):
         return _search_integers(self.fn, lower, upper)
 
 
-@compiled
+@set_up_if_cheap
 def _at_nodes(fn: Staged, lower: Array, upper: Array) -> Array:
     nodes = jax.vmap(nodes_of, out_axes=1)(lower, upper)  # the long axis last, to vectorise
     return fn.map(nodes.ravel()).reshape(nodes.shape)

@@ -15,11 +15,14 @@ from jax.interpreters import ad, batching, mlir
 from jaxsample.core.floats import is_float, quietly
 from jaxsample.core.record import is_concrete, tracers_in
 from jaxsample.tracing import shards
+from jaxsample.tracing.rehearsal import is_rehearsal, rehearse, shapes_from
 from jaxsample.xla.meshes import gathered
-from jaxsample.xla.options import quick_options
+from jaxsample.xla.options import options_for_one_run, quick_options
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_CHEAP = 256  # numbers computed at one point: a set-up then evaluates for some milliseconds
 
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
@@ -34,7 +37,29 @@ def in_place(fn: Callable[P, T]) -> Callable[P, T]:
 
 def set_up(fn: Callable[P, T]) -> Callable[P, T]:
     """`compiled`, for a light part: compiling it is most of its cost."""
-    traced, eager = compiled(fn), functools.cache(lambda: _compiled(fn, (), quick_options()))
+    return _with_options(fn, quick_options)
+
+
+def bookkeeping(fn: Callable[P, T]) -> Callable[P, T]:
+    """`compiled`, for a part so slight that optimising it would never repay."""
+    return _with_options(fn, options_for_one_run)
+
+
+def set_up_if_cheap(fn: Callable[P, T]) -> Callable[P, T]:
+    """For a part that evaluates its first argument: `set_up`, unless that has much `work`."""
+    cheap, costly = set_up(fn), compiled(fn)
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        subject: Any = args[0]
+        return (cheap if subject.work <= _CHEAP else costly)(*args, **kwargs)
+
+    return call
+
+
+def _with_options(fn: Callable[P, T], options: Callable[[], Any]) -> Callable[P, T]:
+    """Only a program of its own can have options, so under a trace the part has none."""
+    traced, eager = compiled(fn), functools.cache(lambda: _compiled(fn, (), options()))
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -59,7 +84,11 @@ def driven(fn: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (fn if is_concrete(args) else whole)(*args, **kwargs)
+        if not is_concrete(args):
+            return whole(*args, **kwargs)
+        if _is_untraced() and not is_rehearsal():
+            rehearse(fn, args, kwargs)
+        return fn(*args, **kwargs)
 
     return call
 
@@ -86,6 +115,8 @@ def _compiled(
         if jax.debug_nans.value or jax.debug_infs.value:
             with quietly():
                 return call(*args, **kwargs)
+        if is_rehearsal():
+            return shapes_from(jitted, *args, **kwargs)
         axes = shards.varying_axes(args)
         if not axes:
             return jitted(*args, **kwargs)

@@ -43,6 +43,8 @@ def _mark(x: Any, axes: frozenset[Any]) -> Any:
 
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The mesh axes over which some leaf varies."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:  # which is quicker to ask than each leaf
+        return frozenset()
     return frozenset().union(*(_marks(x).varying for x in tracers_in(tree)))
 
 

@@ -82,6 +82,11 @@ class Staged(Record):
         out = [jnp.asarray(x) if isinstance(x, int | float | np.ndarray) else x for x in out]
         return jax.tree.unflatten(jax.tree.structure(self.program.result), out)
 
+    @property
+    def work(self) -> int:
+        """The numbers that one evaluation computes."""
+        return self.program.work
+
     def map(self, points: Any, fn: Callable[[Any], Any] | None = None) -> Any:
         """`vmap` of this function, or of `fn` that calls it, in batches that bound the memory."""
         return map_in_blocks(fn or self, points, max(_WORKSPACE // self.program.width, 1))

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxsample.core.progress import Meter, reporter
 from jaxsample.core.record import is_concrete
 from jaxsample.tracing.compiled import compiled
+from jaxsample.tracing.rehearsal import is_rehearsal
 from jaxsample.trials.retry import choose, in_any_lane, retry
 
 State = TypeVar("State")
@@ -32,6 +33,8 @@ def iterate(step: Step[State], data: Any, state: State, meter: Meter | None = No
 
     `step` is a module's function, and does nothing but call compiled parts.
     """
+    if is_rehearsal():
+        return step(data, state)
     if is_concrete(state):
         with reporter(meter) as report:
             state = _iterate_eagerly(step, data, state, report)
@@ -43,7 +46,7 @@ def iterate(step: Step[State], data: Any, state: State, meter: Meter | None = No
 def only_when(needed: Any, fix: Callable[[State], State], state: State) -> State:
     """`fix(state) if needed else state`. An eager call compiles `fix` only if it is needed."""
     if is_concrete(needed):
-        return fix(state) if np.asarray(needed) else state
+        return fix(state) if _is_true(needed) else state
     needed = needed.astype(bool)
     return lax.cond(in_any_lane(needed), lambda s: choose(needed, fix(s), s), lambda s: s, state)
 
@@ -51,10 +54,15 @@ def only_when(needed: Any, fix: Callable[[State], State], state: State) -> State
 def if_needed(needed: Any, make: Callable[[], State]) -> State | None:
     """`make()` if it is needed. If not, `None` in an eager call, and zeros under a trace."""
     if is_concrete(needed):
-        return make() if np.asarray(needed) else None
+        return make() if _is_true(needed) else None
     once = jax.jit(make)
     zeros = functools.partial(jax.tree.map, jnp.zeros_like, once.eval_shape())
     return lax.cond(in_any_lane(needed), once, zeros)
+
+
+def _is_true(flag: Any) -> bool:
+    """A rehearsal leaves out what may not be needed."""
+    return not isinstance(flag, jax.ShapeDtypeStruct) and bool(np.asarray(flag))
 
 
 def _iterate_eagerly(step: Step[State], data: Any, state: State, report: Any) -> State:

@@ -19,7 +19,7 @@ from jaxsample.core.floats import limits, real
 from jaxsample.core.progress import Meter
 from jaxsample.core.record import Record, static
 from jaxsample.core.status import Failure, Status, first_failure, missing, worst
-from jaxsample.tracing.compiled import compiled, in_place, set_up
+from jaxsample.tracing.compiled import compiled, in_place, set_up, set_up_if_cheap
 from jaxsample.tracing.staging import Staged, spec
 from jaxsample.trials.accept import (
     Accepted,
@@ -46,8 +46,8 @@ BULK = 512
 _NARROWEST_BAND = 2.0**-12  # keeps the gaps within int32, and keeps the density being checked
 _LIGHTEST_IN_SQUEEZE = 2.0**-16  # one word cannot choose a lighter piece rightly; the band has two
 _LONGEST_FILL = 2**24  # draws in one part: a tenth of a second, after which Ctrl-C is heard
-# In one dimension about one trial in 500 is in the band. Few sizes of block mean few compilations.
-_BAND_BLOCKS = ((2**12, 32), (2**18, 256), (2**22, 1024), (2**25, 2**14), (math.inf, 2**16))
+# In one dimension about one trial in 250 is in the band. Few sizes of block mean few compilations.
+_BAND_BLOCKS = ((2**12, 32), (2**17, 512), (2**19, 2048), (2**23, 6144), (math.inf, 2**16))
 _PILOT = 2048  # trials
 _BAND_OF_A_BOX = 8  # about one trial in so many
 
@@ -144,6 +144,10 @@ class _Density(Record):
     fn: Staged
     contradiction: Status = static()
 
+    @property
+    def work(self) -> int:
+        return self.fn.work
+
     def test(self, trials: _Proposals) -> Trial:
         excess = (
             self.fn.map(trials.x) if trials.height.ndim else self.fn(trials.x)
@@ -226,12 +230,12 @@ def _fill(stream: Stream, pieces: Pieces, squeeze: Alias | None, *, size: int) -
 def _from_squeeze(pieces: Pieces, table: Alias, stream: Stream, size: int) -> Array:
     event = pieces.lower.shape[1:]
     first, second = stream.words(0, (size,))
-    rest: Any
-    if event or limits().bits == 64:
-        rest, u = to_uniform(second), to_uniform(*stream.fork(0).stored().words(0, (size, *event)))
-    else:  # one word resolves the pieces' masses as finely as float32 knows them
-        rest, u = 0.5, to_uniform(second)
-    return pieces.scatter(unfused(Alias.index, table, first, rest), u)
+    if (
+        not event and limits().bits == 32
+    ):  # one word resolves the masses as finely as they are known
+        return pieces.scatter(table.index_of_word(first), to_uniform(second))
+    u = to_uniform(*stream.fork(0).stored().words(0, (size, *event)))
+    return pieces.scatter(unfused(Alias.index, table, first, to_uniform(second)), u)
 
 
 class _Placing(NamedTuple):
@@ -259,7 +263,7 @@ def _propose(band: _Band, round_: Array) -> _Proposals:
     return band.proposals(round_)
 
 
-@compiled
+@set_up_if_cheap
 def _test(density: _Density, trials: _Proposals) -> Block:
     return Block.of(density.test(trials))._replace(draws=None)
 

@@ -9,14 +9,15 @@ built by the parallel sweep of Hübschle-Schneider and Sanders (2019).
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsample.core.floats import limits
 from jaxsample.core.record import Record, static
 from jaxsample.core.status import Status, first_failure
 from jaxsample.xla.blocks import put_rows
-from jaxsample.xla.fusion import loop_on_cpu
-from jaxsample.xla.reductions import running_sum, take
+from jaxsample.xla.fusion import loop_on_cpu, unfused
+from jaxsample.xla.reductions import next_true, running_sum, take
 
 _GUIDED = 2**13  # from this size a search starts from a guide table (Chen and Asau 1974)
 
@@ -182,10 +183,9 @@ class Alias(Record):
 
         # A light slot is filled by the heavy one whose excess lies where its deficit starts. A
         # heavy slot may so give away too much, and is then filled by the next heavy one.
-        other = jnp.where(
-            heavy, _merge(excess, excess, size), _merge(excess, deficit.before(), size)
-        )
-        last_filled = _merge(deficit.plus(Fixed(jnp.uint32(0), jnp.uint32(1))), excess, size)
+        filler = _merge(excess, deficit.before(), size)
+        other = jnp.where(heavy, next_true(heavy), filler)
+        last_filled = running_sum(jnp.zeros_like(filler).at[filler].add(1, mode="drop")) - 1
         overdrawn = take(deficit, last_filled).minus(excess).value(weights.dtype)
         # A light slot keeps its own weight as a float, which is right however small it is.
         keep = jnp.where(heavy, 1 - overdrawn, weights * (size / jnp.sum(weights)))
@@ -197,3 +197,16 @@ class Alias(Record):
         slot = (word >> (32 - bits)).astype(jnp.int32)
         u = ((word & (2 ** (32 - bits) - 1)).astype(self.keep.dtype) + rest) * 2.0 ** (bits - 32)
         return jnp.where(u <= take(self.keep, slot), slot, take(self.other, slot))
+
+    def index_of_word(self, word: Array) -> Array:
+        """The index for a word alone, in one look-up. Each slot's share is rounded to 2**-32."""
+        mask = np.uint32(self.keep.size - 1)
+        slot, entry = word & mask, take(unfused(Alias._packed, self), word & mask)
+        return jnp.where((word | mask) < entry, slot, entry & mask)
+
+    def _packed(self) -> Array:
+        """Each slot as one word: `keep` in its high bits, and `other` in the rest."""
+        bits, own = self.keep.size.bit_length() - 1, lax.iota(jnp.uint32, self.keep.size)
+        kept = jnp.round(jnp.maximum(self.keep, 0) * 2.0 ** (32 - bits))
+        word = kept.astype(jnp.uint32) << bits | self.other.astype(jnp.uint32)
+        return jnp.where(kept < 2.0 ** (32 - bits), word, own)

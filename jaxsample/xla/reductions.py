@@ -56,6 +56,22 @@ def running_sum(values: Array) -> Array:
     return lax.platform_dependent(values, cpu=loop, default=lax.cumsum)
 
 
+def next_true(mask: Array) -> Array:
+    """For each entry, the index of the first true one after it, or else `len(mask)`."""
+    size = mask.shape[0]
+    index = jnp.where(mask, lax.iota(jnp.int32, size), size)
+
+    def loop(index: Array) -> Array:
+        return lax.scan(
+            lambda least, i: (lax.min(least, i), least), jnp.int32(size), index, reverse=True
+        )[1]
+
+    def at_once(index: Array) -> Array:
+        return jnp.append(lax.cummin(index, reverse=True)[1:], jnp.int32(size))
+
+    return lax.platform_dependent(index, cpu=loop, default=at_once)
+
+
 def positions(mask: Array, count: int) -> Array:
     """The indices of the first `count` true entries; spare places hold `len(mask)`."""
     size = mask.shape[0]
