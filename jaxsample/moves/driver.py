@@ -21,6 +21,7 @@ from jaxsample.tracing.staging import Staged, spec_of
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.retry import choose, in_any_lane
 from jaxsample.xla.blocks import BLOCK
+from jaxsample.xla.small_loops import small_loop
 
 
 class State(NamedTuple):
@@ -157,9 +158,7 @@ def drive(kernel: Kernel, states: Any, stream: Stream, length: Length, go: Array
         # Were its length to differ by lane, the loop would copy all the draws at every step.
         steps = jnp.where(in_any_lane(fine), jnp.minimum(block, total - start), 0)
         step = functools.partial(advance, kernel, noise, start)
-        states, draws, more, status = lax.fori_loop(
-            jnp.int32(0), steps, step, (states, draws, zeros, status)
-        )
+        states, draws, more, status = small_loop(steps, step, (states, draws, zeros, status))
         if length.progress:
             show_progress(length.progress, start + block, total)
         # A float32 sum stalls at 2**24, so what it drops is carried on (Kahan 1965).

@@ -5,15 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsample.analysis.terms import Conditional, Sites
 from jaxsample.core.floats import is_float, limits, real
 from jaxsample.core.record import size_of
+from jaxsample.moves.small_matrices import cholesky_and_inverse, times
 from jaxsample.moves.updates import Model, Noise, Step, Update
 
-_LARGEST_BY_HAND = 16  # up to here a call of LAPACK costs more than the work that it does
 _JITTER = 4  # roundings added to the diagonal, so that nearly collinear columns have a factor
 _MOSTLY_JITTER = 0.25  # its share of the precision in the flattest direction
 
@@ -34,10 +34,10 @@ class JointNormal(Update):
         old, unravel = self._flat(state)
         slope, precision, factor, inverse = self._normal(model, state)
         forth = noise.normal(old.size)
-        new = old + _times(inverse.T, _times(inverse, slope) + forth)
+        new = old + times(inverse.T, times(inverse, slope) + forth)
 
         # For a nearly singular precision the factor is rounded, so this is only a proposal.
-        back = _times(inverse, slope - _times(precision, new - old)) + _times(factor.T, new - old)
+        back = times(inverse, slope - times(precision, new - old)) + times(factor.T, new - old)
         change = model.given(state, *self.names).total(dict(unravel(new)))
         accept = noise.log_uniform() < change + jnp.sum(forth**2 - back**2) / 2
         flat = jnp.any(jnp.diagonal(precision) <= 0)
@@ -63,25 +63,4 @@ class JointNormal(Update):
         slope, change_of_slope = jax.linearize(gradient, here)
         precision = -jax.vmap(change_of_slope)(jnp.eye(here.size, dtype=here.dtype))
         jitter = jnp.diag(jnp.diagonal(precision)) * _JITTER * limits().eps
-        return slope, precision, *_cholesky_and_inverse(precision + jitter)
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[None], 1)
-
-
-def _cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
-    identity, places = jnp.eye(len(matrix), dtype=matrix.dtype), jnp.arange(len(matrix))
-    if len(matrix) > _LARGEST_BY_HAND:
-        factor = jnp.linalg.cholesky(matrix)
-        return factor, jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
-
-    def eliminate(k: Array, both: Array) -> Array:
-        """The row operations that make the factor also turn the identity into its inverse."""
-        row = lax.dynamic_index_in_dim(both, k, keepdims=False, allow_negative_indices=False)
-        row *= lax.rsqrt(jnp.sum(jnp.where(places == k, row[: len(matrix)], 0)))
-        below = jnp.where(places > k, row[: len(matrix)], 0)
-        return jnp.where(places[:, None] == k, row[None], both - jnp.outer(below, row))
-
-    both = lax.fori_loop(0, len(matrix), eliminate, jnp.concatenate([matrix, identity], 1))
-    return jnp.triu(both[:, : len(matrix)]).T, both[:, len(matrix) :]
+        return slope, precision, *cholesky_and_inverse(precision + jitter)

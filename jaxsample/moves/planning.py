@@ -86,7 +86,7 @@ def _can_learn(model: Model, like: Sites, walk: BlockWalk) -> bool:
     """It needs second derivatives, which a callback and some special functions lack."""
     try:
         jax.eval_shape(
-            lambda m, state: walk.reviewed(m, state, walk.first_tuning(m, state)), model, like
+            lambda m, state: walk.reviewed(m, state, walk.first_tuning(m, state), 1.0), model, like
         )
     except (NotImplementedError, TypeError, ValueError):
         return False

@@ -16,7 +16,10 @@ from jax.flatten_util import ravel_pytree
 from jaxsample.analysis.terms import Sites
 from jaxsample.core.floats import limits, real
 from jaxsample.core.record import static
+from jaxsample.moves import leaps
 from jaxsample.moves.carrying import Offsetting, Standardised
+from jaxsample.moves.leaps import Leaps
+from jaxsample.moves.small_matrices import times
 from jaxsample.moves.updates import Model, Noise, Site, Step, Update
 from jaxsample.trials.retry import choose, in_any_lane
 
@@ -118,6 +121,7 @@ class _Learnt(NamedTuple):
     own_jumps: Array  # the mean squared jump of each entry, by this update
     other_jumps: Array  # and by the others
     bends: Any = None  # for `Offsetting`
+    leaps: Leaps | None = None
 
 
 class _Walker(NamedTuple):
@@ -125,6 +129,15 @@ class _Walker(NamedTuple):
     sites: Sites
     value: Array
     learnt: _Learnt
+
+
+class _Proposal(NamedTuple):
+    y: Array
+    jump: Array
+    z: Array  # the jump, before the factor shapes it
+    turn: Array  # for entries that take turns, which one moves
+    log_hastings: Array
+    is_leap: Array
 
 
 class BlockWalk(Update):
@@ -148,7 +161,10 @@ class BlockWalk(Update):
         sites = ((model.sites[name], like[name]) for name in self.names)
         size = sum(x.size - (x.size // x.shape[-1] if site.simplex else 0) for site, x in sites)
         steps = self._steps(size, warming)
-        return steps * (1 if self.in_turn else size), steps
+        return steps * (1 if self.in_turn else size), steps * self._log_uniforms(size)
+
+    def _log_uniforms(self, size: int) -> int:
+        return 1 + leaps.LOG_UNIFORMS * (size <= leaps.LARGEST)
 
     def _steps(self, size: int, warming: bool) -> int:
         if self.in_turn:
@@ -159,6 +175,8 @@ class BlockWalk(Update):
         y, _ = self._freed(model, state)
         scales = jnp.full_like(y, _FIRST_STEP / (1 if self.in_turn else y.size**0.5))
         learnt = _Learnt(scales if self.in_turn else jnp.diag(scales), y, 0 * y, 0 * y)
+        if y.size <= leaps.LARGEST:
+            learnt = learnt._replace(leaps=Leaps.around(y))
         if isinstance(self.carries, Offsetting):
             return learnt._replace(
                 bends=jnp.zeros((y.size + 1, state[self.carries.name].size), real())
@@ -171,11 +189,11 @@ class BlockWalk(Update):
         size = len(tuning.last)
         steps = self._steps(size, gain is not None)
         draws = (
-            _hollowed(noise.normal(steps, 1 if self.in_turn else size)),
-            noise.log_uniform(steps),
+            noise.normal(steps, 1 if self.in_turn else size),
+            noise.log_uniform(steps, self._log_uniforms(size)),
         )
         if gain is not None:
-            return self._walk(model, state, draws, self.reviewed(model, state, tuning), gain)
+            return self._walk(model, state, draws, self.reviewed(model, state, tuning, gain), gain)
 
         def walk() -> Step:
             return self._walk(model, state, draws, tuning, None)._replace(tuning=None)
@@ -187,10 +205,12 @@ class BlockWalk(Update):
         step = lax.cond(in_any_lane(helps), walk, stay) if self.optional else walk()
         return step._replace(tuning=tuning)
 
-    def reviewed(self, model: Model, state: Sites, tuning: _Learnt) -> _Learnt:
+    def reviewed(self, model: Model, state: Sites, tuning: _Learnt, gain: Any) -> _Learnt:
         """What is learnt once in each sweep of warm-up."""
         here, _ = self._freed(model, state)
         tuning = tuning._replace(other_jumps=_mean(tuning.other_jumps, (here - tuning.last) ** 2))
+        if tuning.leaps is not None:
+            tuning = tuning._replace(leaps=tuning.leaps.fitted(here, gain))
         if not isinstance(self.carries, Offsetting):
             return tuning
         bends = self.carries.learn(
@@ -205,15 +225,14 @@ class BlockWalk(Update):
         )
 
         def one(now: _Walker, step: tuple[Array, ...]) -> tuple[_Walker, Array]:
-            (z, log_u, i), factor = step, now.learnt.factor
-            turn = jnp.arange(here.size) == i
-            jump = jnp.where(turn, factor * z, 0) if self.in_turn else jnp.sum(factor * z[None], 1)
-            sites, value = at(now.y + jump)
-            log_ratio, learnt = value - now.value, now.learnt
-            accept = (log_u < log_ratio) & (value < jnp.inf)
+            (z, log_uniforms, i), learnt = step, now.learnt
+            proposal = self._proposal(now, z, log_uniforms[1:], i, gain is not None)
+            sites, value = at(proposal.y)
+            log_ratio = value - now.value + proposal.log_hastings
+            accept = (log_uniforms[0] < log_ratio) & (value < jnp.inf)
             if gain is not None:
-                learnt = self._adapted(learnt, z, jump, turn, log_ratio, gain)
-            moved = choose(accept, (now.y + jump, sites, value), (now.y, now.sites, now.value))
+                learnt = self._adapted(learnt, proposal, log_ratio, gain)
+            moved = choose(accept, (proposal.y, sites, value), (now.y, now.sites, now.value))
             return _Walker(*moved, learnt), jnp.stack([accept, jnp.isnan(value)]).astype(real())
 
         sites, steps = {name: state[name] for name in self.moving}, len(draws[1])
@@ -222,18 +241,33 @@ class BlockWalk(Update):
         learnt = end.learnt._replace(last=end.y)
         return Step(end.sites, jnp.mean(seen[:, 0]), jnp.sum(seen[:, 1]), False, learnt)
 
+    def _proposal(
+        self, now: _Walker, z: Array, log_uniforms: Array, i: Array, warming: bool
+    ) -> _Proposal:
+        factor, hollow, turn = now.learnt.factor, _hollowed(z), jnp.arange(now.y.size) == i
+        jump = jnp.where(turn, factor * hollow, 0) if self.in_turn else times(factor, hollow)
+        step = _Proposal(now.y + jump, jump, hollow, turn, jnp.zeros((), real()), jnp.bool(False))
+        if now.learnt.leaps is None:
+            return step
+        leap, y, log_hastings = now.learnt.leaps.proposal(now.y, z, log_uniforms, warming)
+        return choose(leap, _Proposal(y, y - now.y, hollow, turn, log_hastings, leap), step)
+
     def _adapted(
-        self, learnt: _Learnt, z: Array, jump: Array, turn: Array, log_ratio: Array, gain: Array
+        self, learnt: _Learnt, proposal: _Proposal, log_ratio: Array, gain: Array
     ) -> _Learnt:
-        surplus = _surplus(log_ratio)
+        surplus, gain = _surplus(log_ratio), jnp.where(proposal.is_leap, 0, gain)
         if self.in_turn:
-            factor = learnt.factor * jnp.where(turn, jnp.exp(gain * surplus), 1)
+            factor = learnt.factor * jnp.where(proposal.turn, jnp.exp(gain * surplus), 1)
         else:
-            stretch = jnp.expm1(gain * surplus / 2) / jnp.sum(z**2)
-            factor = learnt.factor + stretch * jnp.outer(jump, z)
+            stretch = jnp.expm1(gain * surplus / 2) / jnp.sum(proposal.z**2)
+            factor = learnt.factor + stretch * jnp.outer(proposal.jump, proposal.z)
         factor = jnp.where(jnp.max(jnp.abs(factor)) < _LONGEST_STEP, factor, learnt.factor)
-        jumps = (surplus + _BEST_RATE) * jump**2
-        return learnt._replace(factor=factor, own_jumps=_mean(learnt.own_jumps, jumps))
+        chance = surplus + _BEST_RATE
+        return learnt._replace(
+            factor=factor,
+            own_jumps=_mean(learnt.own_jumps, chance * proposal.jump**2),
+            leaps=learnt.leaps and learnt.leaps.tried(proposal.is_leap, chance),
+        )
 
     def _freed(self, model: Model, state: Sites) -> tuple[Array, Any]:
         return ravel_pytree(OrderedDict((n, model.sites[n].freed(state[n])) for n in self.names))

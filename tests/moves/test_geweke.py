@@ -16,6 +16,7 @@ from scipy import stats
 from jaxsample.analysis.terms import Conditional
 from jaxsample.chains.gibbs import gibbs_kernel
 from jaxsample.moves import by_scalar, carrying, conjugate
+from jaxsample.moves.leaps import Leaps
 from jaxsample.moves.updates import Noise, Site
 from jaxsample.tracing.staging import spec_of
 from jaxsample.trials.bits import Stream
@@ -107,7 +108,7 @@ def kernel_for(data, s):
     return gibbs_kernel(functools.partial(joint, data), s, spec_of(s), DOMAINS, {}, (), True)[0]
 
 
-def chance_of_its_law(name, label):
+def chance_of_its_law(name, label, leaping=False):
     """The least p-value, over the sites that the update moves and the joint density itself."""
     rng, (n, rounds) = np.random.default_rng(0), FOR_ARMS if label == "arms" else (COPIES, ROUNDS)
     s, fresh = (jax.tree.map(jnp.asarray, prior(rng, n)) for _ in range(2))
@@ -122,6 +123,8 @@ def chance_of_its_law(name, label):
             tuning = tuning._replace(own_jumps=tuning.own_jumps + 1)
         if getattr(tuning, "bends", None) is not None:
             tuning = tuning._replace(bends=tuning.bends - 1)
+        if leaping:
+            tuning = tuning._replace(leaps=lopsided_leaps(tuning.last.size))
         noise = Noise(normals, log_uniforms, Stream(*words))
         return update.move(kernel.model, s, noise, tuning, None).changed
 
@@ -135,6 +138,12 @@ def chance_of_its_law(name, label):
     pairs = [(score(data, s), score(new_data(rng, fresh), fresh))]
     pairs += [[np.reshape(x[site], (n, -1))[:, 0] for x in (s, fresh)] for site in changed]
     return min(stats.ks_2samp(*pair, method="asymp").pvalue for pair in pairs)
+
+
+def lopsided_leaps(size):
+    factor = np.tril(np.full((size, size), 0.5)) + 0.4 * np.eye(size)
+    fit = np.full(size, 0.3), factor @ factor.T, factor, np.linalg.inv(factor), 1.0
+    return Leaps(*map(jnp.asarray, fit))
 
 
 score = jax.jit(jax.vmap(joint))
@@ -182,3 +191,13 @@ def test_an_update_keeps_the_joint_law_and_a_broken_one_does_not(name, label, mo
     assert chance_of_its_law(name, label) > FALSE_ALARM
     BREAKS[name, label](monkeypatch)
     assert chance_of_its_law(name, label) < FALSE_ALARM
+
+
+@pytest.mark.parametrize(
+    ("name", "label"), [("a0", "joint walk"), ("sd", "moves with z"), ("level", "moves with z")]
+)
+@pytest.mark.slow
+def test_leaps_keep_the_joint_law_only_with_their_hastings_ratio(name, label, monkeypatch):
+    assert chance_of_its_law(name, label, leaping=True) > FALSE_ALARM
+    patched(Leaps, "proposal", lambda f: lambda *args: (*f(*args)[:2], 0.0))(monkeypatch)
+    assert chance_of_its_law(name, label, leaping=True) < FALSE_ALARM
