@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsample.core.arguments import (
     as_count,
@@ -22,12 +22,14 @@ from jaxsample.core.status import only_if
 from jaxsample.random.frame import MODES, NO_SLOPE, batch_shape, check_option, placed, variates
 from jaxsample.tracing.compiled import compiled, refusing_gradient, stopped
 from jaxsample.trials.bits import Stream, to_uniform
+from jaxsample.trials.selection import largest
 from jaxsample.trials.transforms import exponential_of, log
 from jaxsample.trials.weights import Alias, Cumulative, relative_weights
+from jaxsample.xla.blocks import BLOCK
 from jaxsample.xla.fusion import unfused
 
 _TABLE_FROM = 64  # draws of one set of logits
-_SEARCHES_PER_SLOT = 4  # an alias table costs about as much, for each weight, as a quarter search
+_DRAWS_PER_SLOT = 2  # from so many draws for each weight, an alias table repays its cost
 
 
 def bernoulli(
@@ -103,12 +105,12 @@ def _choice(
     weights, status = relative_weights(p, False)
     if not replace:
         index = first_to_ring(stream, log(weights), count)
-    elif at_least(count * _SEARCHES_PER_SLOT, max(p.size, _TABLE_FROM)):
+    elif at_least(count, max(_DRAWS_PER_SLOT * p.size, _TABLE_FROM)):
         table = Alias.of(weights)
         index = stream.fill(lambda s, n: _from_alias(table, *s.words(0, (n,))), (count,))
     else:
         sums = Cumulative.of(weights, 1 if is_open(count) else count)
-        index = sums.index(*stream.stored().words(0, (count,)))
+        index = stream.fill(lambda s, n: sums.index(*s.words(0, (n,))), (count,), BLOCK)
     index = only_if(status == 0, index.astype(int)).reshape(shape)
     if items is None:
         return index
@@ -176,5 +178,5 @@ def first_to_ring(stream: Stream, log_weights: Array, count: int) -> Array:
     """Draws without replacement along the last axis; missing once the weights are used up."""
     clocks = exponential_of(*stream.words(0, log_weights.shape), log_weights.dtype)
     scores = log_weights - jnp.max(log_weights, -1, keepdims=True) - log(clocks)
-    scores, index = lax.top_k(scores, count)
+    scores, index = largest(scores, count)
     return only_if(scores > -jnp.inf, index.astype(int))

@@ -17,7 +17,7 @@ from jaxsample.core.record import Record, static
 from jaxsample.core.status import Status, first_failure
 from jaxsample.xla.blocks import put_rows
 from jaxsample.xla.fusion import loop_on_cpu, unfused
-from jaxsample.xla.reductions import next_true, running_sum, take
+from jaxsample.xla.reductions import at_most_each, next_true, running_sum, take
 
 _GUIDED = 2**13  # from this size a search starts from a guide table (Chen and Asau 1974)
 
@@ -185,7 +185,7 @@ class Alias(Record):
         # heavy slot may so give away too much, and is then filled by the next heavy one.
         filler = _merge(excess, deficit.before(), size)
         other = jnp.where(heavy, next_true(heavy), filler)
-        last_filled = running_sum(jnp.zeros_like(filler).at[filler].add(1, mode="drop")) - 1
+        last_filled = at_most_each(filler, size) - 1
         overdrawn = take(deficit, last_filled).minus(excess).value(weights.dtype)
         # A light slot keeps its own weight as a float, which is right however small it is.
         keep = jnp.where(heavy, 1 - overdrawn, weights * (size / jnp.sum(weights)))

@@ -8,12 +8,16 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsample.core.arguments import at_least
 from jaxsample.core.floats import ordinal
 from jaxsample.xla.fusion import loop_on_cpu
 
 T = TypeVar("T")
+
+_LONG, _SPARSE = 2**14, 12  # a mask of so many entries, of which at most one in so many is wanted
 
 
 def max_and_count(values: Array, mask: Array) -> tuple[Array, Array]:
@@ -37,13 +41,16 @@ def rank_key(score: Array) -> Array:
 
 def count_up(mask: Array) -> Array:
     """`cumsum` of a boolean vector: packs it into words, so that the sum is 32 times shorter."""
-    size = mask.shape[0]
-    rows = jnp.pad(mask, (0, -size % 32)).reshape(-1, 32)
-    place = lax.broadcasted_iota(jnp.uint32, rows.shape, 1)
-    words = jnp.sum(rows.astype(jnp.uint32) << place, axis=1, dtype=jnp.uint32)
-    counts = lax.population_count(words)
+    words = _as_words(mask)
+    counts, place = lax.population_count(words), lax.iota(jnp.uint32, 32)[None]
     within = lax.population_count(words[:, None] << (31 - place))
-    return ((running_sum(counts) - counts)[:, None] + within).astype(jnp.int32).ravel()[:size]
+    return ((running_sum(counts) - counts)[:, None] + within).astype(jnp.int32).ravel()[: len(mask)]
+
+
+def _as_words(mask: Array) -> Array:
+    rows = jnp.pad(mask, (0, -len(mask) % 32)).reshape(-1, 32)
+    place = lax.broadcasted_iota(jnp.uint32, rows.shape, 1)
+    return jnp.sum(rows.astype(jnp.uint32) << place, axis=1, dtype=jnp.uint32)
 
 
 def running_sum(values: Array) -> Array:
@@ -75,11 +82,31 @@ def next_true(mask: Array) -> Array:
 def positions(mask: Array, count: int) -> Array:
     """The indices of the first `count` true entries; spare places hold `len(mask)`."""
     size = mask.shape[0]
+    if at_least(size, _LONG) and at_least(size, _SPARSE * count):
+        return _few_positions(mask, count)
     # The rest are written to one extra place: dropping them would be a branch, often mispredicted.
     place = jnp.where(mask, jnp.minimum(count_up(mask) - 1, count), count)
     spare = jnp.full(count + 1, size, jnp.int32)
     found = spare.at[place].set(lax.iota(jnp.int32, size), mode="drop", wrap_negative_indices=False)
     return found[:count]
+
+
+def _few_positions(mask: Array, count: int) -> Array:
+    """Each place finds its word of the mask, and then its bit of that word by halving."""
+    words, place = _as_words(mask), lax.iota(jnp.int32, count)
+    ends = running_sum(lax.population_count(words).astype(jnp.int32))
+    index = at_most_each(ends, count)
+    word, later = take(words, index), (take(ends, index) - place).astype(jnp.uint32)
+    bit = jnp.zeros_like(word)
+    for step in (16, 8, 4, 2, 1):
+        bit += jnp.where(lax.population_count(word >> bit + step) >= later, np.uint32(step), 0)
+    return jnp.where(index < words.size, 32 * index + bit.astype(jnp.int32), len(mask))
+
+
+def at_most_each(values: Array, count: int) -> Array:
+    """For each of `range(count)`, how many of some non-negative `int32` are no greater."""
+    tally = jnp.zeros(count, jnp.int32).at[values].add(1, mode="drop", wrap_negative_indices=False)
+    return running_sum(tally)
 
 
 def ascending(values: Array, live: Array, tied: int = 0) -> Array:
