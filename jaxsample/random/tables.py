@@ -6,6 +6,7 @@ Hörmann's (1993) transformed rejection. A draw is made as its distance from the
 probability in Loader's (2000) form, so that no large terms cancel at any size.
 """
 
+import functools
 import itertools
 import math
 import operator
@@ -28,7 +29,9 @@ from jaxsample.trials.transforms import (
 )
 
 _SMALL_MEAN = 10  # the hat holds from here
-_MOST = 46  # below that mean, a larger count has probability under 3e-17
+_RUNS, _RUN = 8, 6  # of counts. Below that mean, all later ones have probability under 1e-17
+
+Ratio = Callable[[Any], Array]
 
 
 class Table(NamedTuple):
@@ -48,7 +51,7 @@ def first_cell(
     valid: Array,
     floor: Whole,
     table: Table,
-    ratio: Callable[[int], Array],
+    ratio: Ratio,
 ) -> Whole:
     """Counts whose mean has this `floor`, and for which P(k) / P(k - 1) is `ratio(k)`."""
     small, dtype = floor.value < _SMALL_MEAN, table.fraction.dtype
@@ -65,16 +68,32 @@ def first_cell(
     return floor.plus(Whole.of(where_needed(large, accepted, offset)))
 
 
-def _inverted(side: Array, tail: Array, ratio: Callable[[int], Array]) -> Array:
-    """Summed from the nearer end inwards, so that a rare count has its right probability."""
-    ratios = (ratio(k) for k in range(1, _MOST + 1))
-    masses = list(itertools.accumulate(ratios, operator.mul, initial=jnp.ones_like(ratio(1))))
-    *above, total = itertools.accumulate(masses[::-1])
-    below = itertools.accumulate(masses[:_SMALL_MEAN])  # the median is no further than this
-    level, zero = tail * total, jnp.zeros_like(tail)
-    from_above = sum(((level < mass).astype(tail.dtype) for mass in above), zero)
-    from_below = sum(((mass < level).astype(tail.dtype) for mass in below), zero)
-    return jnp.where(side > 0, from_above, from_below)
+def _inverted(side: Array, tail: Array, ratio: Ratio) -> Array:
+    """Finds a run of counts, and then the count. One long sum would take twice the time."""
+    one = jnp.ones_like(ratio(1))
+    firsts, runs = [one], []
+    for start in range(0, _RUNS * _RUN, _RUN):
+        *within, onward = (ratio(start + k) for k in range(1, _RUN + 1))
+        runs.append(firsts[-1] * functools.reduce(lambda s, r: 1 + r * s, within[::-1], one))
+        firsts.append(firsts[-1] * math.prod(within, start=onward))
+    run, level = _search(runs, side > 0, tail * sum(runs[::-1]))
+    first = functools.reduce(lambda x, i: jnp.where(run == i, firsts[i], x), range(1, _RUNS), one)
+    ratios = (ratio(run * _RUN + k) for k in range(1, _RUN))
+    masses = list(itertools.accumulate(ratios, operator.mul, initial=first))
+    return run * _RUN + _search(masses, side > 0, level)[0]
+
+
+def _search(masses: list[Any], from_above: Array, level: Array) -> tuple[Array, Array]:
+    """The index of the mass in which `level` falls, and how far into it.
+
+    They are summed from the nearer end inwards, so that a rare count has its right probability.
+    """
+    index = passed = total = jnp.zeros_like(level)
+    for low, high in zip(masses[:-1], masses[:0:-1], strict=True):
+        total = total + jnp.where(from_above, high, low)
+        past = total <= level
+        index, passed = jnp.where(past, index + 1, index), jnp.where(past, total, passed)
+    return jnp.where(from_above, len(masses) - 1 - index, index), level - passed
 
 
 def hat(variance: Any, asymmetry: Any) -> tuple[Any, Any, Any]:

@@ -1,6 +1,7 @@
 """Counts of draws from an urn, with replacement and without. They are exact at any size."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -8,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsample.core.arguments import as_key, as_real, as_shape
+from jaxsample.core.arguments import as_key, as_real, as_shape, at_least
 from jaxsample.core.status import only_if
 from jaxsample.random.frame import NO_SLOPE, as_dtype, batch_shape, complement, variates
 from jaxsample.random.tables import Table, first_cell, margin_factor
 from jaxsample.random.wholes import Whole, as_whole
 from jaxsample.tracing.compiled import compiled, stopped, without_gradient
 from jaxsample.trials.bits import Stream
-from jaxsample.xla.blocks import with_threads
+from jaxsample.xla.blocks import BLOCK, in_blocks, rows, with_threads
 
 
 def binomial(key: Array, n: Any, p: Any, shape: Any = None, dtype: Any = None) -> Array:
@@ -94,9 +95,26 @@ def _shape_ends_with_outcomes() -> bool:
 
 @compiled
 def _multinomial(key: Array, n: Whole, p: Array, *, shape: Any, dtype: Any, unroll: Any) -> Array:
-    """Each outcome in turn takes a binomial share of the trials that are left."""
-    stream, top = Stream.of(key), jnp.max(p, -1)
+    stream, size = Stream.of(key), math.prod(shape)
     n = Whole(*(jnp.broadcast_to(part, shape) for part in n))
+    if not at_least(size, BLOCK + 1):
+        return _shared_out(stream, n, p, dtype, unroll)
+
+    def block(start: Array, count: int) -> Array:
+        def own(x: Array, *outcomes: int) -> Array:
+            return rows(
+                jnp.broadcast_to(x, shape + outcomes).reshape(size, *outcomes), start, count
+            )
+
+        weights = own(p, p.shape[-1]) if p.ndim > 1 else p
+        return _shared_out(stream.fork(start), jax.tree.map(own, n), weights, dtype, unroll)
+
+    return in_blocks(block, size).reshape(*shape, p.shape[-1])
+
+
+def _shared_out(stream: Stream, n: Whole, p: Array, dtype: Any, unroll: Any) -> Array:
+    """Each outcome in turn takes a binomial share of the trials that are left."""
+    shape, top = n.shape, jnp.max(p, -1)
     valid = jnp.broadcast_to(jnp.all(p >= 0, -1) & (top < jnp.inf), shape) & (n.value >= 0)
     valid &= (n.value < jnp.inf) & (jnp.broadcast_to(top > 0, shape) | (n.value == 0))
     weights = jnp.moveaxis(p / jnp.where(top > 0, top, 1)[..., None], -1, 0)
@@ -172,7 +190,7 @@ def _overlap(
         asymmetry=(1 - 2 * p) * (1 - 2 * sampled),
     )
 
-    def ratio(k: int) -> Array:
+    def ratio(k: Any) -> Array:
         return (kind.value - (k - 1)) / (k * (neither.value + k)) * (part.value - (k - 1))
 
     return first_cell(stream, shape, valid, floor, table, ratio)
