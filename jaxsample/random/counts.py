@@ -44,11 +44,12 @@ def poisson(
     check_option("method", method, METHODS)
     # As in JAX 0.10, the counts may be asked for as floats.
     dtype, lam = int if dtype is None else dtype, as_real(lam, "lam")
-    x = variates(_poisson, key, shape, dtype, out_sharding, Whole, loops=True, lam=stopped(lam))
+    x = variates(poisson_of, key, shape, dtype, out_sharding, Whole, loops=True, lam=stopped(lam))
     return refusing_gradient("poisson", NO_SLOPE, x, lam) if is_float(x) else x
 
 
-def _poisson(stream: Stream, shape: Any, dtype: Any, rate: Array) -> Array:
+def poisson_of(stream: Stream, shape: Any, dtype: Any, rate: Array) -> Array:
+    """Poisson counts from an open stream."""
     valid, floor, one = (rate >= 0) & (rate < jnp.inf), jnp.floor(rate), jnp.ones((), rate.dtype)
     table = Table((floor,), (), rate - floor, normalizer=one, variance=rate, asymmetry=one)
     count = first_cell(stream, shape, valid, Whole.of(floor), table, lambda k: rate * (1 / k))
@@ -75,7 +76,7 @@ def _negative_binomial(stream: Stream, shape: Any, dtype: Any, *parameters: Arra
     n, p, q = lax.stop_gradient(parameters)
     rate = jnp.minimum(gamma_of(stream.fork(1), shape, dtype, n) * q / p, _BEYOND_INTEGERS)
     valid = (n > 0) & (p > 0) & (q >= 0)
-    return _poisson(stream.fork(2), shape, dtype, jnp.where(valid, rate, jnp.nan))
+    return poisson_of(stream.fork(2), shape, dtype, jnp.where(valid, rate, jnp.nan))
 
 
 def geometric(

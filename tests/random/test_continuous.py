@@ -154,7 +154,17 @@ def polya_gamma_cdf(b, c):
 
 def test_polya_gamma(key, dtype):
     cases = [(1, 0), (1, 2.5), (1, -12), (2, 1), (0.01, 0), (0.5, 1), (2.7, 0.1), (30, 3)]
-    cases += [(1, 1e4), (1e4, 0), (1e4, 0.6), (1e7, 40)]
+    cases += [
+        (1, 1e4),
+        (1e4, 0),
+        (1e4, 0.6),
+        (1e7, 40),
+        (33, 0),
+        (300, 5),
+        (1e6, 0),
+        (1e7, 0),
+        (1e7, 1e3),
+    ]
     bad = [(-1, 0), (INF, 0), (1, NAN), (1, INF)]
     draws = draw_each(random.polya_gamma, key, [*cases, (0, 1), (1, 1e30), *bad])
     for row, (b, c) in zip(draws, cases, strict=False):
@@ -172,13 +182,27 @@ def test_polya_gamma_bound_and_stated_error(x64):
     np.testing.assert_allclose((1 + x * h) * np.exp(-(np.pi**2) * x / 8), theta, atol=1e-14)
     assert h.min() > 0 and h.max() < augmentation.EXCESS_BOUND
 
+    x = np.linspace(0, 40, 400_001)
+    left = np.asarray(jax.jit(augmentation.rate_left)(x))
+    assert left.min() > 0 and left.max() < augmentation.LEFT_BOUND
+
     c = np.array([0, 0.49, 0.51, 1, 2, 3, 4, 5, 6, 7, 8, 10, 15, 30, 100])
-    b = augmentation.MOST_CANDIDATES / augmentation.EXCESS_BOUND * np.hypot(c, np.pi) / 2
+    b = 324 * np.hypot(c, np.pi)
     matched = np.asarray(jax.jit(augmentation.matching_gamma)(c / 2)) * b
     for case, (mean, gamma_mean, a) in zip(np.stack([b, c], -1), matched.T, strict=True):
         grid, cdf = polya_gamma_cdf(*case)
         found = stats.gamma.cdf(4 * grid, a, mean - gamma_mean, gamma_mean / a)
         np.testing.assert_allclose(found, cdf, rtol=0, atol=4e-6)
+
+    # That error falls as 1 / b. Where the gamma is used, it is the Edgeworth term of the kurtosis.
+    b, (_, gamma_mean, a) = 2.2e6 * np.hypot(c, 1), jax.jit(augmentation.matching_gamma)(c / 2)
+    scale = 2 / np.sqrt(c**2 + np.pi**2 - 8 * augmentation.LEFT_GROWTH)
+    assert (augmentation.LEFT_BOUND * b * scale < augmentation.MOST_CANDIDATES).all()
+    means = 4 / (2 * np.pi**2 * (np.arange(200_000)[:, None] + 0.5) ** 2 + c * c / 2)
+    np.testing.assert_allclose(gamma_mean**2 / a, np.sum(means**2, 0), rtol=1e-9)
+    np.testing.assert_allclose(gamma_mean**3 / a**2, np.sum(means**3, 0), rtol=1e-9)
+    gap = 6 * np.sum(means**4, 0) / np.sum(means**2, 0) ** 2 - 6 / a
+    assert (0.551 * abs(gap) / b / 24 < 1e-9).all()
 
 
 def test_transforms_are_right_to_the_last_places(dtype):
