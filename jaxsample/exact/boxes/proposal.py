@@ -15,6 +15,7 @@ from jaxsample.tracing.staging import spec
 from jaxsample.trials.accept import block_size
 from jaxsample.trials.bits import Stream
 from jaxsample.xla.blocks import put_rows, rows
+from jaxsample.xla.fusion import unfused
 from jaxsample.xla.reductions import take
 
 _PANEL = 16  # coordinates, whose means get the share of all earlier panels by one matrix product
@@ -55,7 +56,9 @@ def propose(box: Box, tangents: Tangents, words: Words, spare: Stream, count: in
             k = first + row
             side, tangent = take(box, k), tangents.of_coordinate(k)
             shift = take(earlier, row) + product(take(within, row), now.normals) + tangent.tilt
-            drawn = side.interval(shift).draw(words(k), spare.key(k))
+            # A look-up in the kernel of the normal's quantile would keep it from vectorising.
+            interval, random = unfused(side.interval, shift), unfused(words, k)
+            drawn = interval.draw(random, spare.key(k))
             gap = drawn.log_mass - tangent.log_mass - tangent.slope * (shift - tangent.shift)
             position = jnp.where(is_thin(side.width), drawn.offset, shift + drawn.value)
             return _with_rows(now, row, position[None], (tangent.tilt + drawn.value)[None], gap)
