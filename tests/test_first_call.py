@@ -1,5 +1,6 @@
 """An eager call compiles only what depends on the density, and gives what `jit` gives."""
 
+import collections
 import os
 import signal
 import threading
@@ -13,6 +14,7 @@ from scipy import stats
 
 import jaxsample as js
 from jaxsample.testing import assert_matches
+from jaxsample.tracing import rehearsal
 from jaxsample.trials import loops, under_hat
 from tests.helpers import compilations, no_compilation
 
@@ -51,6 +53,24 @@ def test_an_edit_compiles_little(key, name):
 def test_an_eager_call_gives_the_draws_of_jit(key, name):
     call = lambda key: CALLS[name][0](key, posterior([1, 2], 2.0), COUNT)
     np.testing.assert_array_max_ulp(call(key), jax.jit(call)(key), 2)  # kernels fuse differently
+
+
+def test_a_rehearsal_compiles_in_other_threads_and_leaves_the_call_nothing(key):
+    jax.clear_caches()
+    rehearsal._calls_of.cache_clear()
+    threads = collections.defaultdict(list)
+
+    def listen(event, *_, fun_name="", **__):
+        if "backend_compile" in event:
+            threads[fun_name].append(threading.current_thread() is threading.main_thread())
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        js.sample(key, posterior([1, 2], 2.0), COUNT)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    rehearsed = [in_main for in_main in threads.values() if not all(in_main)]
+    assert len(rehearsed) >= 5 and not any(map(any, rehearsed)), threads
 
 
 def test_tuning_another_density_compiles_little():
