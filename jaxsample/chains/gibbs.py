@@ -20,9 +20,10 @@ from jaxsample.core.maps import is_simplex
 from jaxsample.core.record import is_concrete
 from jaxsample.moves import sweep
 from jaxsample.moves.audit import agrees
+from jaxsample.moves.batch_walk import BatchWalk
+from jaxsample.moves.block_walk import BlockWalk
 from jaxsample.moves.planning import Wishes, plan
 from jaxsample.moves.sweep import Sweep
-from jaxsample.moves.tuned import BatchWalk, BlockWalk
 from jaxsample.moves.updates import Model, Site
 from jaxsample.tracing.staging import LogDensity, Program, spec, stage, stage_scalar
 from jaxsample.trials.bits import Stream

@@ -10,11 +10,12 @@ from jaxsample.analysis.conjugacy import Facts, forms_of
 from jaxsample.analysis.forms import LOG, LOG_COMPLEMENT, OUTSIDE
 from jaxsample.analysis.terms import Conditional, Sites, Terms, terms_of
 from jaxsample.core.record import size_of
+from jaxsample.moves.batch_walk import BatchWalk
+from jaxsample.moves.block_walk import LARGEST_BLOCK, BlockWalk
 from jaxsample.moves.by_scalar import ByScalar
 from jaxsample.moves.carrying import Offsetting, Standardised, normal_forms
 from jaxsample.moves.conjugate import Beta, Conjugate, Dirichlet, Gamma, Normal
 from jaxsample.moves.joint_normal import JointNormal
-from jaxsample.moves.tuned import LARGEST_BLOCK, BatchWalk, BlockWalk
 from jaxsample.moves.updates import Given, Model, Site, Update
 
 _LARGEST_NORMAL = 300  # entries; a Cholesky factor of more costs over a millisecond a sweep
