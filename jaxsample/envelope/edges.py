@@ -37,6 +37,7 @@ LEVER = 16.0
 POINTS_AT_AN_EDGE = 8  # the fields of `_Around`
 
 _SAME_POWER = 0.25  # two measurements this close show a power law
+_MERE_SLOPE = 0.75  # of a pole's strength. On a smooth slope they differ by 15/16 of what it seems
 _LEAST_POWER = 2e-5  # below this it cannot be told from 1 / x, whose mass is infinite
 _SLOW_POWER = 0.03  # below this most of a pole's mass is in its atom, so the power must be exact
 _EXACT_POWER = 0.01  # of itself
@@ -139,7 +140,8 @@ class _Law(NamedTuple):
 
     @property
     def is_pole(self) -> Array:
-        return self.holds & ~self.to_infinity & (self.to_zero | (self.power < WEAKEST_POLE))
+        rises = (self.power < WEAKEST_POLE) & (self.disagreement < _MERE_SLOPE * (1 - self.power))
+        return self.holds & ~self.to_infinity & (self.to_zero | rises)
 
     @property
     def log_beyond(self) -> Array:

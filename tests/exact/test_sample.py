@@ -175,3 +175,10 @@ def test_a_costly_regression_on_a_box_is_drawn_from(key):
     _, info = js.sample(key, posterior, 1000, domain=([-1] * 5, [1] * 5), throw=False)
     assert info.status == 0 and info.certified
     assert info.evaluations < 10**6
+
+
+@pytest.mark.parametrize("start", [1e4, 2e4])
+def test_a_steep_edge_is_no_pole(key, start):
+    x, _ = js.sample(key, lambda x: start - x, 10**6, domain=(start, np.inf))
+    counts = np.unique(x, return_counts=True)[1]
+    assert abs(counts[0] - counts[1:11].mean()) < 5 * counts[0] ** 0.5
