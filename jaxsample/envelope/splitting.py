@@ -30,6 +30,7 @@ _DROPPED = 60.0  # a cell this far below the total has less mass than 64 random 
 _CROWDED = 0.75  # of the slots; the rest hold the descents to a few dozen poles
 _ROOMY = 0.5  # of the slots; from there cells are only halved, which makes the most of the rest
 _MOST_PARTS = 32
+_AS_LOOSE = 3.0  # a cell whose mass above the squeeze is this near the most, in logarithms
 _OPENING_ROUNDS = 24  # a search can rule nothing out before it has looked over the whole domain
 
 
@@ -150,9 +151,11 @@ class IntervalRule(Rule):
         under_hat = jnp.sum(jnp.exp(jnp.minimum(masses.log_hats, _DROPPED)))
         # A pole takes a round for each bit, so the last slots are kept for it.
         pole = (masses.log_hats == jnp.inf) & can_split(cells.lower, cells.upper)
-        crowded = jnp.sum(cells.live, dtype=jnp.int32) > int(_CROWDED * self.size)
-        loose &= pole | ~(crowded & jnp.any(pole))
+        loose &= pole | ~(self.is_crowded(cells) & jnp.any(pole))
         return loose & (masses.squeezed < (1 - self.tolerance) * under_hat)
+
+    def is_crowded(self, cells: Cells) -> Array:
+        return jnp.sum(cells.live, dtype=jnp.int32) > int(_CROWDED * self.size)
 
     def plan(self, cells: Cells, findings: Findings, rounds: Array) -> Plan:
         masses = Masses.of(cells, findings)
@@ -180,6 +183,12 @@ class IntervalRule(Rule):
 
 class HatRule(IntervalRule):
     """For a hat in one dimension. A round that splits few cells cuts each into many parts."""
+
+    def wants(self, cells: Cells, masses: Masses) -> Array:
+        """The last slots go to the loosest cells, which may each need many rounds."""
+        loose = super().wants(cells, masses) & can_split(cells.lower, cells.upper)
+        log_gap = jnp.where(loose, masses.log_hats + cells.facts.log_unresolved, -jnp.inf)
+        return loose & ((log_gap >= jnp.max(log_gap) - _AS_LOOSE) | ~self.is_crowded(cells))
 
     def parts(self, splits: Array, live: Array) -> Array:
         room = jnp.minimum(2 * self.batch, int(_ROOMY * self.size) - live)
