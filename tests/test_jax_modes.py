@@ -35,6 +35,9 @@ LANES = {
     "ars": lambda k, m: js.ars(k, lambda x: normal(x - m))[0],
     "rejection": lambda k, m: js.rejection(k, normal, G, 3, log_bound=2)[0][0] + m,
     "gamma": lambda k, m: js.random.gamma(k, m + 1),
+    "truncated_normal": lambda k, m: js.random.truncated_normal(k, m, m + 1),
+    "choice": lambda k, m: js.random.choice(k, 9000, (600,), False, jnp.arange(9000.0) + m),
+    "box": lambda k, m: js.truncated_multivariate_normal(k, m, np.eye(2) + 1, domain=(1, 9))[0],
     "metropolis": lambda k, m: js.metropolis(k, normal, m, 5, scale=1, num_warmup=0)[0][-1],
     "from_weights": lambda k, m: js.dist.from_weights(jnp.stack([m, m + 1])).sample(k) + 0,
 }

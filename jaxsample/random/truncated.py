@@ -16,6 +16,7 @@ from jaxsample.random.frame import check_option, first_accepted, variates
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.retry import in_any_lane
 from jaxsample.trials.transforms import side_and_tail
+from jaxsample.xla.meshes import with_whole_lanes
 
 _FAR = 5.0
 
@@ -66,13 +67,24 @@ def _needs_rejection(a: Array, b: Array) -> Array:
 
 def _inverted(stream: Stream, shape: tuple[int, ...], a: Array, b: Array) -> Array:
     side, tail = side_and_tail(*stream.words(0, shape), a.dtype)
-    past_a, past_b = (special.erfc(end / math.sqrt(2)) / 2 for end in (jnp.abs(a), b))
-    above_a = jnp.where(a < 0, 1 - past_a, past_a)
-    share = tail * (above_a - past_b)
-    # Each half of the draws is measured from its own end, so that both tails keep their digits.
-    from_below = (side < 0) & (a < 0)
-    p = jnp.where(side > 0, past_b + share, jnp.where(a < 0, past_a + share, past_a - share))
-    return jnp.where(from_below, 1, -1).astype(a.dtype) * special.ndtri(p)
+    return quantile(a, b, side > 0, tail)[0]
+
+
+def quantile(a: Array, b: Array, from_b: Array, tail: Array) -> tuple[Array, Array]:
+    """The point with a share `tail` of the mass between it and an end; and that mass, for b >= |a|.
+
+    Each half of the draws is measured from its own end, so that both tails keep their digits.
+    """
+    past_a, mass, past_b = masses(a, b)
+    p = jnp.where(from_b, past_b + tail * mass, past_a + jnp.where(a < 0, tail, -tail) * mass)
+    z = with_whole_lanes(special.ndtri)(p)  # in JAX 0.10 it fails on sharded lanes
+    return jnp.where((a < 0) & ~from_b, z, -z), mass
+
+
+def masses(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """The normal's mass beyond `a`, on the side away from 0; between the two; and beyond `b`."""
+    past_a, past_b = (special.erfc(abs(end) / math.sqrt(2)) / 2 for end in (a, b))
+    return past_a, jnp.where(a < 0, 1 - past_a, past_a) - past_b, past_b
 
 
 def _trial(stream: Stream, round_: Any, a: Array, b: Array, inverted: Array) -> Array:

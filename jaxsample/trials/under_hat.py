@@ -230,9 +230,8 @@ def _fill(stream: Stream, pieces: Pieces, squeeze: Alias | None, *, size: int) -
 def _from_squeeze(pieces: Pieces, table: Alias, stream: Stream, size: int) -> Array:
     event = pieces.lower.shape[1:]
     first, second = stream.words(0, (size,))
-    if (
-        not event and limits().bits == 32
-    ):  # one word resolves the masses as finely as they are known
+    # One word resolves the masses as finely as a float32 knows them.
+    if not event and limits().bits == 32:
         return pieces.scatter(table.index_of_word(first), to_uniform(second))
     u = to_uniform(*stream.fork(0).stored().words(0, (size, *event)))
     return pieces.scatter(unfused(Alias.index, table, first, to_uniform(second)), u)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsample.xla.meshes import on_whole_lanes
+from jaxsample.xla.meshes import with_whole_lanes
 
 T = TypeVar("T")
 
@@ -38,16 +38,7 @@ def loop_on_cpu(loop: Callable[..., T], parallel: Callable[..., T], *args: Any) 
     operations is dispatched one operation at a time, and is a hundred times slower.
     """
 
-    @jax.custom_batching.custom_vmap
     def either(*args: Any) -> T:
         return lax.platform_dependent(*args, cpu=loop, default=parallel)
 
-    @either.def_vmap
-    @on_whole_lanes
-    def batched(_: int, is_batched: Any, *args: Any) -> Any:
-        leaves, tree = jax.tree.flatten(args)
-        axes = [0 if b else None for b in jax.tree.leaves(is_batched)]
-        out = jax.vmap(lambda xs: parallel(*jax.tree.unflatten(tree, xs)), (axes,))(leaves)
-        return out, jax.tree.map(lambda _: True, out)
-
-    return either(*args)
+    return with_whole_lanes(either, parallel)(*args)

@@ -51,6 +51,24 @@ def on_whole_lanes(rule: Callable[..., Any]) -> Callable[..., Any]:
     return batched
 
 
+def with_whole_lanes(fn: Callable[..., T], in_lanes: Any = None) -> Callable[..., T]:
+    """`fn`, which needs no gradient, made to serve a `vmap` whose lanes are sharded.
+
+    Under any `vmap`, `in_lanes` runs in its place if it is given.
+    """
+    lanewise, each = jax.custom_batching.custom_vmap(fn), in_lanes or fn
+
+    @lanewise.def_vmap
+    @on_whole_lanes
+    def batched(_: int, is_batched: Any, *args: Any) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+        axes = [0 if b else None for b in jax.tree.leaves(is_batched)]
+        out = jax.vmap(lambda xs: each(*jax.tree.unflatten(tree, xs)), (axes,))(leaves)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return lanewise
+
+
 def _with_spec(x: Any, on_mesh_of: Any, spec: tuple[Any, ...]) -> Any:
     concrete = isinstance(on_mesh_of, jax.Array) and not isinstance(on_mesh_of, jax.core.Tracer)
     mesh = (on_mesh_of if concrete else getattr(on_mesh_of, "aval", on_mesh_of)).sharding.mesh

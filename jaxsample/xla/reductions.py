@@ -57,7 +57,8 @@ def running_sum(values: Array) -> Array:
     """`cumsum` of integers along the first axis. On CPU a plain loop is the faster of the two."""
 
     def loop(values: Array) -> Array:
-        start = jnp.zeros(values.shape[1:], values.dtype)
+        # JAX cannot batch a plain constant over sharded lanes.
+        start = jnp.zeros_like(values, shape=values.shape[1:])
         return lax.scan(lambda total, x: (total + x,) * 2, start, values, unroll=2)[1]
 
     return lax.platform_dependent(values, cpu=loop, default=lax.cumsum)
@@ -65,16 +66,14 @@ def running_sum(values: Array) -> Array:
 
 def next_true(mask: Array) -> Array:
     """For each entry, the index of the first true one after it, or else `len(mask)`."""
-    size = mask.shape[0]
-    index = jnp.where(mask, lax.iota(jnp.int32, size), size)
+    index = jnp.where(mask, lax.iota(jnp.int32, len(mask)), len(mask))
 
     def loop(index: Array) -> Array:
-        return lax.scan(
-            lambda least, i: (lax.min(least, i), least), jnp.int32(size), index, reverse=True
-        )[1]
+        none = jnp.full_like(index[0], len(mask))
+        return lax.scan(lambda least, i: (lax.min(least, i), least), none, index, reverse=True)[1]
 
     def at_once(index: Array) -> Array:
-        return jnp.append(lax.cummin(index, reverse=True)[1:], jnp.int32(size))
+        return jnp.pad(lax.cummin(index, reverse=True)[1:], (0, 1), constant_values=len(mask))
 
     return lax.platform_dependent(index, cpu=loop, default=at_once)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy import special
 
 from jaxsample.core.floats import limits, real
-from jaxsample.random.truncated import truncated_normal
+from jaxsample.random.truncated import masses, quantile, truncated_normal
 from jaxsample.trials.retry import choose, in_any_lane
 from jaxsample.trials.transforms import side_and_tail
 
@@ -61,7 +61,7 @@ class Interval(NamedTuple):
         return Interval(jnp.maximum(lower, -upper), jnp.maximum(upper, -lower), width, side)
 
     def moments(self) -> Moments:
-        mass, scaled, hard = self._mass(*self._tails()), self._scaled_mass(), self._is_hard()
+        mass, scaled, hard = masses(self.near, self.far)[1], self._scaled_mass(), self._is_hard()
         at_near = jnp.where(hard, 1 / scaled, jnp.exp(-(self.near**2) / 2) / _ROOT_TWO_PI / mass)
         mean = -at_near * jnp.expm1(-self._fall())
         variance = 1 + at_near * (self.near - self.far * jnp.exp(-self._fall())) - mean**2
@@ -77,19 +77,11 @@ class Interval(NamedTuple):
         def where_hard(easy: Variate) -> Variate:
             return choose(hard, self._carefully(jnp.where(from_far, 1 - tail, tail), key), easy)
 
-        drawn = self._inverted(from_far, tail)
+        value, mass = quantile(self.near, self.far, from_far, tail)
+        drawn = Variate(value, jnp.zeros_like(value), jnp.log(mass))
         drawn = lax.cond(in_any_lane(jnp.any(hard)), where_hard, lambda easy: easy, drawn)
         offset = jnp.where(self.side > 0, drawn.offset, self.width - drawn.offset)
         return Variate(self.side * drawn.value, offset, drawn.log_mass)
-
-    def _inverted(self, from_far: Array, tail: Array) -> Variate:
-        """Each half of the draws is measured from its own end, so both tails keep their digits."""
-        past_near, past_far = self._tails()
-        mass, straddles = self._mass(past_near, past_far), self.near < 0
-        from_near = past_near + jnp.where(straddles, tail, -tail) * mass
-        quantile = special.ndtri(jnp.where(from_far, past_far + tail * mass, from_near))
-        value = jnp.where(straddles & ~from_far, quantile, -quantile)
-        return Variate(value, jnp.zeros_like(value), jnp.log(mass))
 
     def _carefully(self, u: Array, key: Array) -> Variate:
         fall, thin = self._fall(), is_thin(self.width)
@@ -105,14 +97,6 @@ class Interval(NamedTuple):
     def _fall(self) -> Array:
         """Of the log-density, from one end to the other."""
         return self.width * (self.near + self.far) / 2
-
-    def _tails(self) -> tuple[Array, Array]:
-        """The mass beyond each end, on the side away from 0."""
-        near, far = (special.erfc(abs(end) / math.sqrt(2)) / 2 for end in (self.near, self.far))
-        return near, far
-
-    def _mass(self, past_near: Array, past_far: Array) -> Array:
-        return jnp.where(self.near < 0, 1 - past_near, past_near) - past_far
 
     def _scaled_mass(self) -> Array:
         """Of a hard interval, in units of the density at its near end."""

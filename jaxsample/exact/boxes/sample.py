@@ -24,6 +24,7 @@ from jaxsample.tracing.compiled import compiled, driven, without_gradient
 from jaxsample.tracing.staging import spec
 from jaxsample.trials.accept import Accepted, Pick, Trial, accept_many
 from jaxsample.trials.bits import Stream
+from jaxsample.xla.meshes import with_whole_lanes
 
 _MOST_ROUNDING = 0.01  # of a log-weight; one float is then about that share of a tail's own scale
 _MOST_EXCESS = 0.1  # of a log-weight over its bound: far more than that rounding can explain
@@ -79,7 +80,8 @@ def truncated_multivariate_normal(
         max_trials=as_count(max_trials, "max_trials", 1),
     )
     arguments = as_key(key), *_checked(mean, cov, domain)
-    draws, info = without_gradient("js.truncated_multivariate_normal", _REMEDY, run, *arguments)
+    sampler = run if is_concrete(arguments) else with_whole_lanes(run)
+    draws, info = without_gradient("js.truncated_multivariate_normal", _REMEDY, sampler, *arguments)
     raise_if_failed(info, throw)
     return draws, info
 
