@@ -57,8 +57,7 @@ def running_sum(values: Array) -> Array:
     """`cumsum` of integers along the first axis. On CPU a plain loop is the faster of the two."""
 
     def loop(values: Array) -> Array:
-        # JAX cannot batch a plain constant over sharded lanes.
-        start = jnp.zeros_like(values, shape=values.shape[1:])
+        start = 0 * values[:1].sum(0, values.dtype)  # JAX cannot batch a constant over shards
         return lax.scan(lambda total, x: (total + x,) * 2, start, values, unroll=2)[1]
 
     return lax.platform_dependent(values, cpu=loop, default=lax.cumsum)
