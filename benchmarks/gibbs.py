@@ -9,7 +9,7 @@ from numpyro.distributions import biject_to, constraints
 
 import jaxsample as js
 from benchmarks import bugs_models, jags, nuts
-from benchmarks.first_calls import DRAWS, in_a_new_process, nanoseconds
+from benchmarks.first_calls import DRAWS, PROCESSES, in_a_new_process, nanoseconds
 from benchmarks.harness import best_times, report
 
 SWEEPS = 40_000
@@ -89,10 +89,14 @@ def run():
 
     few = for_each_group(1000)
     report("gibbs on 10,000 rats, a sweep of one", "1,000 rats", for_each_group(10_000), few)
-    yardstick, first = in_a_new_process("", module=__name__)
-    report(
-        "gibbs on rats, in a new process", "first call of jax.random.beta", first, yardstick, 1 / 4
-    )
+    first_call()
+
+
+def first_call():
+    times = zip(*(in_a_new_process("", module=__name__) for _ in range(PROCESSES)), strict=True)
+    yardstick, first = map(min, times)
+    peer = "first call of jax.random.beta"
+    report("gibbs on rats, in a new process", peer, first, yardstick, 1 / 4)
 
 
 if __name__ == "__main__":

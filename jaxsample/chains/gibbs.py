@@ -13,7 +13,8 @@ from jax import Array
 from jaxsample.analysis.conjugacy import plain_numbers
 from jaxsample.analysis.hoisting import hoisted_shapes
 from jaxsample.analysis.terms import terms_of
-from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains, settled
+from jaxsample.chains.running import ChainInfo, length_of, run_chains
+from jaxsample.chains.starting import Start, settled
 from jaxsample.core.arguments import WHOLE_LINE, all_integers, as_arrays, domain_for
 from jaxsample.core.floats import is_float, limits
 from jaxsample.core.maps import is_simplex

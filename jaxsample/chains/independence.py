@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.chains.running import ChainInfo, Start, length_of, run_chains
+from jaxsample.chains.running import ChainInfo, length_of, run_chains
+from jaxsample.chains.starting import Start
 from jaxsample.core.arguments import Domain, contains
 from jaxsample.core.floats import is_float
 from jaxsample.core.record import in_shape

@@ -13,7 +13,8 @@ from jax import Array
 from jaxsample.chains.gibbs import gibbs_kernel
 from jaxsample.chains.independence import independence_kernel, same_shape
 from jaxsample.chains.metropolis import metropolis_kernel
-from jaxsample.chains.running import ChainReport, cast, refusing, status_of_start
+from jaxsample.chains.running import ChainReport, refusing, status_of_start
+from jaxsample.chains.starting import cast
 from jaxsample.core.arguments import as_arrays, as_key
 from jaxsample.core.status import first_failure, only_if, raise_if_failed
 from jaxsample.moves.driver import Kernel, State

@@ -10,7 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsample.chains.running import ChainInfo, Start, as_floats, length_of, run_chains, settled
+from jaxsample.chains.running import ChainInfo, length_of, run_chains
+from jaxsample.chains.starting import Start, as_floats, settled
 from jaxsample.core.arguments import contains, domain_for
 from jaxsample.core.maps import is_simplex
 from jaxsample.core.record import size_of

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.chains.cftp import BIASED
-from jaxsample.chains.running import cast, refusing, settled
+from jaxsample.chains.running import refusing
+from jaxsample.chains.starting import cast, settled
 from jaxsample.core.arguments import Shape, as_arrays, as_count, as_key, as_shape
 from jaxsample.core.floats import is_float
 from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed

@@ -8,14 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsample.chains.independence import independence_kernel
-from jaxsample.chains.running import (
-    ChainInfo,
-    Start,
-    length_of,
-    refusing,
-    run_compiled,
-    warn_if_astray,
-)
+from jaxsample.chains.running import ChainInfo, length_of, refusing, run_compiled, warn_if_astray
+from jaxsample.chains.starting import Start
 from jaxsample.core.arguments import Domain, as_count, as_key, contains
 from jaxsample.core.record import size_of
 from jaxsample.core.status import Failure, Status, raise_if_failed

@@ -1,33 +1,30 @@
-"""What the chain samplers share around the driver: their starts, their length and their report."""
+"""What the chain samplers share around the driver: their length, their run and its report."""
 
 import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsample.core.arguments import MAX_COUNT, as_arrays, as_count, as_key
+from jaxsample.chains.starting import Start
+from jaxsample.core.arguments import MAX_COUNT, as_count, as_key
 from jaxsample.core.floats import real
-from jaxsample.core.record import Record, brief, by_site, is_concrete, static
-from jaxsample.core.status import Report, Status, first_failure, missing, only_if, raise_if_failed
-from jaxsample.moves.driver import Kernel, Length, State, drive
+from jaxsample.core.record import brief, by_site, is_concrete, static
+from jaxsample.core.status import Report, Status, first_failure, only_if, raise_if_failed
+from jaxsample.moves.driver import Kernel, Length, State, Tally, drive
 from jaxsample.moves.improper import has_run_away
 from jaxsample.moves.stuck import FEWEST_STEPS, late_draws, overflows_nearby
-from jaxsample.tracing.compiled import compiled, set_up, without_gradient
-from jaxsample.tracing.staging import Staged, spec, spec_of
+from jaxsample.tracing.compiled import compiled, driven, set_up, without_gradient
 from jaxsample.trials.bits import Stream
-from jaxsample.trials.proposal import point_of, stage_sampler
-from jaxsample.trials.retry import choose, retry
 from jaxsample.xla.blocks import BLOCK
 from jaxsample.xla.reductions import take
 
 DEFAULT_WARMUP = 1000
-_START_TRIALS = 2**16
 _LIGHT_WORK = 20_000  # numbers in a density; a sweep of so few is many kernels, each of little work
 
 
@@ -95,81 +92,6 @@ class ChainInfo(ChainReport):
         return "\n".join([f"{type(self).__name__}({', '.join(shown)})", *lines])
 
 
-class Start(Record):
-    """Where the chains start: a position for each, or a sampler of one."""
-
-    source: Any
-    like: Any = static()  # the leaves' shapes, and their structure
-    chains: int | None = static()
-    shared: bool = static(default=False)
-
-    @staticmethod
-    def of(init: Any, num_chains: Any) -> "Start":
-        """Check a user's arguments."""
-        chains = None if num_chains is None else as_count(num_chains, "num_chains", 1)
-        if callable(getattr(init, "sample", None)):
-            return Start(stage_sampler(init, ()), None, chains).as_type(point_of(init))
-        each = isinstance(init, State) and chains is not None
-        position = as_arrays(init.position if isinstance(init, State) else init, "init")
-        if each and any(x.shape[:1] != (chains,) for x in jax.tree.leaves(position)):
-            raise ValueError(f"init is a state, so its first axis must be num_chains = {chains}")
-        return Start(position, None, chains, not each).as_type(spec_of(position, drop=each))
-
-    @property
-    def point(self) -> Any:
-        """The shape of one position."""
-        return self.like[1].unflatten(self.like[0])
-
-    def as_type(self, point: Any) -> "Start":
-        """With the dtypes of `point`."""
-        leaves, structure = jax.tree.flatten(spec_of(point))
-        return self.replace(like=(tuple(leaves), structure))
-
-    def positions(self, stream: Stream, kernel: Kernel) -> Any:
-        """Along a first axis. A drawn start is drawn again until it is in the support."""
-        count = self.chains or 1
-        if not isinstance(self.source, Staged):
-            spread = functools.partial(jax.lax.broadcast, sizes=(count,) if self.shared else ())
-            return cast(jax.tree.map(spread, self.source), self.point)
-
-        streams = jax.vmap(stream.fork)(jnp.arange(count))
-
-        def one(stream: Stream, x: Any, found: Array, round_: Array) -> tuple[Any, Array]:
-            new = cast(self.source(stream, round_), self.point)
-            return choose(found, x, new), found | jnp.isfinite(kernel.score(new))
-
-        def again(state: Any) -> Any:
-            return *jax.vmap(one, (0, 0, 0, None))(streams, *state), state[2] + 1
-
-        def pending(state: Any) -> Array:
-            # Until some chain has found the support, they all share one budget.
-            budget = jnp.where(jnp.any(state[1]), _START_TRIALS, -(-_START_TRIALS // count))
-            return ~jnp.all(state[1]) & (state[2] < budget.astype(jnp.uint32))
-
-        start = missing(self.point, (count,)), jnp.zeros(count, bool), jnp.uint32(0)
-        return retry(pending, again, start)[0]
-
-
-def cast(values: Any, like: Any) -> Any:
-    return jax.tree.map(lambda x, one: jnp.asarray(x).astype(one.dtype), values, like)
-
-
-def as_floats(point: Any) -> Any:
-    return jax.tree.map(lambda x: spec(x.shape), point)
-
-
-def settled(name: str, step: Callable[[Any], Any], point: Any) -> Any:
-    """The shape of a point that `step` keeps: a start of 0 is a float if its successor is."""
-    for _ in range(3):
-        after = step(point)
-        if jax.tree.map(lambda x: x.shape, after) != jax.tree.map(lambda x: x.shape, point):
-            break
-        if after == point:
-            return point
-        point = after
-    raise ValueError(f"{name} must give a point shaped as {point}, not {after}")
-
-
 def length_of(num_draws: Any, num_warmup: Any, thin: Any, progress: bool) -> Length:
     """Check a user's arguments."""
     skip = as_count(DEFAULT_WARMUP if num_warmup is None else num_warmup, "num_warmup")
@@ -194,7 +116,7 @@ def run_chains(
 ) -> tuple[Any, ChainInfo]:
     """Draws and their info. `warm_up` replaces the skipped steps, and tunes the kernel."""
     light = kernel.labels() and kernel.target.work < _LIGHT_WORK
-    run = functools.partial(_run_light if light else run_compiled, length=length, warm_up=warm_up)
+    run = functools.partial(_run if light else run_compiled, length=length, warm_up=warm_up)
     draws, info = refusing(name, run, as_key(key), kernel, start)
     if is_concrete(info):
         jax.block_until_ready(info.status)  # unlike reading it, this wait answers Ctrl-C
@@ -251,18 +173,55 @@ def status_of_start(score: Array) -> Array:
     )
 
 
+@driven
 def _run(
     key: Array, kernel: Kernel, start: Start, *, length: Length, warm_up: Any
 ) -> tuple[Any, ChainInfo]:
+    chains = _started(key, kernel, start)
+    if warm_up:
+        chains = _warmed(chains, length=length, warm_up=warm_up)
+        length = length._replace(skip=0)
+    run = _driven(chains, length=length)
+    return _concluded(chains, *run, length=length, batched=start.chains is not None)
+
+
+run_compiled = compiled(_run)
+
+
+class _Chains(NamedTuple):
+    stream: Stream
+    kernel: Kernel
+    states: State
+    statuses: Array
+
+
+@set_up
+def _started(key: Array, kernel: Kernel, start: Start) -> _Chains:
     stream, kernel = Stream.of(key), kernel.for_a_loop()
     positions = start.positions(stream.fork(0), kernel)
     states = State(positions, jax.vmap(kernel.score)(positions))
     statuses = first_failure(kernel.status(), status_of_start(states.logdensity))
-    if warm_up:
-        kernel, states = warm_up(kernel, states, stream.fork(1), length, ~jnp.any(statuses))
-        length = length._replace(skip=0)
-    _, states, draws, tally = drive(kernel, states, stream.fork(2), length, ~jnp.any(statuses))
+    return _Chains(stream, kernel, states, statuses)
 
+
+@set_up
+def _warmed(chains: _Chains, *, length: Length, warm_up: Any) -> _Chains:
+    stream, kernel, states, statuses = chains
+    kernel, states = warm_up(kernel, states, stream.fork(1), length, ~jnp.any(statuses))
+    return _Chains(stream, kernel, states, statuses)
+
+
+@set_up
+def _driven(chains: _Chains, *, length: Length) -> tuple[State, Any, Tally]:
+    stream, kernel, states, statuses = chains
+    return drive(kernel, states, stream.fork(2), length, ~jnp.any(statuses))[1:]
+
+
+@set_up
+def _concluded(
+    chains: _Chains, states: State, draws: Any, tally: Tally, *, length: Length, batched: bool
+) -> tuple[Any, ChainInfo]:
+    _, kernel, _, statuses = chains
     statuses = statuses if tally.status is None else first_failure(statuses, tally.status)
     statuses = first_failure(statuses, kernel.last_status(take(states.position, 0)))
     status, where = jax.tree.map(lambda x: x[jnp.argmax(statuses)], (statuses, states.position))
@@ -276,7 +235,7 @@ def _run(
         stuck = jnp.any(jnp.array(jax.tree.leaves(kernel.stuck(late)), bool))
         overflowed, rounded = overflows_nearby(kernel.log_target, late), kernel.rounded(draws)
     draws, rates, last = only_if(status == 0, (draws, rates, last))
-    if start.chains is None:
+    if not batched:
         draws, rates, last = jax.tree.map(lambda x: x[0], (draws, rates, last))
     return draws, ChainInfo(
         acceptance_rate=jax.tree.map(jnp.mean, rates),
@@ -292,6 +251,3 @@ def _run(
         status=status,
         point=only_if(status != 0, where),
     )
-
-
-run_compiled, _run_light = compiled(_run), set_up(_run)
