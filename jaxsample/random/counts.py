@@ -22,8 +22,10 @@ from jaxsample.random.tables import Table, first_cell
 from jaxsample.random.wholes import Whole
 from jaxsample.tracing.compiled import refusing_gradient, stopped
 from jaxsample.trials.bits import Stream
+from jaxsample.trials.retry import in_any_lane
 from jaxsample.trials.transforms import log, log1p
 
+_LONG_WAITS = 2.0**-13  # a geometric's rate
 _BEYOND_INTEGERS = 2.0**70  # more than any integer type holds, and far from overflow
 
 
@@ -88,14 +90,20 @@ def geometric(
 
 def _geometric(stream: Stream, shape: Any, dtype: Any, p: Array) -> Array:
     rate = -log1p(-lax.stop_gradient(p))
-    u, v = stream.uniforms(0, shape, p.dtype)
-    # A float cannot hold a long wait, so its quotient and remainder, which are independent, are
-    # drawn apart.
-    unit = jnp.where(rate < 2.0**-13, 4096, 1).astype(p.dtype)
-    quotient = jnp.floor(-log(u) / (rate * unit))
-    remainder = jnp.minimum(jnp.floor(-log1p(v * jnp.expm1(-rate * unit)) / rate), unit - 1)
-    count = Whole.of(quotient * unit).plus(Whole.of(remainder + 1))
-    return only_if((p > 0) & (p <= 1), count.astype(dtype))
+    valid, long = (p > 0) & (p <= 1), rate < _LONG_WAITS
+
+    def count(in_two_parts: bool) -> Array:
+        u, v = stream.uniforms(0, shape, p.dtype)
+        unit = jnp.where(long, 4096, 1).astype(p.dtype)
+        quotient = jnp.floor(-log(u) / (rate * unit))
+        if not in_two_parts:
+            return only_if(valid, Whole.of(quotient + 1).astype(dtype))
+        # A float cannot hold a long wait, so its quotient and remainder, which are independent,
+        # are drawn apart.
+        remainder = jnp.minimum(jnp.floor(-log1p(v * jnp.expm1(-rate * unit)) / rate), unit - 1)
+        return only_if(valid, Whole.of(quotient * unit).plus(Whole.of(remainder + 1)).astype(dtype))
+
+    return lax.cond(in_any_lane(jnp.any(long)), lambda: count(True), lambda: count(False))
 
 
 def zipf(

@@ -15,8 +15,7 @@ from jaxsample.core.floats import limits
 from jaxsample.random.frame import check_option, first_accepted, variates
 from jaxsample.trials.bits import Stream
 from jaxsample.trials.retry import in_any_lane
-from jaxsample.trials.transforms import side_and_tail
-from jaxsample.xla.meshes import with_whole_lanes
+from jaxsample.trials.transforms import normal_quantile, side_and_tail
 
 _FAR = 5.0
 
@@ -77,7 +76,7 @@ def quantile(a: Array, b: Array, from_b: Array, tail: Array) -> tuple[Array, Arr
     """
     past_a, mass, past_b = masses(a, b)
     p = jnp.where(from_b, past_b + tail * mass, past_a + jnp.where(a < 0, tail, -tail) * mass)
-    z = with_whole_lanes(special.ndtri)(p)  # in JAX 0.10 it fails on sharded lanes
+    z = normal_quantile(p)
     return jnp.where((a < 0) & ~from_b, z, -z), mass
 
 

@@ -9,9 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy import special
 
 from jaxsample.core.floats import limits
 from jaxsample.trials.bits import Stream, to_uniform
+from jaxsample.xla.meshes import with_whole_lanes
+
+# Least-squares fits of the normal's quantile over 2 p - 1, at Chebyshev's points; each within 1e-7.
+_CENTRAL_UP_TO = 6.25
+_CENTRAL = [2.33862087, 0.339634736, -8.53377067e-3, -1.04720563e-3, 2.64824424e-4, -1.97496028e-5]
+_CENTRAL += [-2.15566702e-6, 6.17010397e-7, -1.22664109e-8, -7.1989204e-9]
+_TAIL = [1.35756867, -0.280276192, 0.113814197, 0.79698731, -0.726477076, 9.04000545, 41.622346]
+_TAIL += [24.3431177, -621.619294, -1114.86639]
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Any:
@@ -82,6 +91,17 @@ def log1p(y: Array, one_plus_y: Array | None = None) -> Array:
     near = y * polynomial([(-1) ** k / (k + 1) for k in range(7)], y)
     far = log(1 + y if one_plus_y is None else one_plus_y)
     return jnp.where(jnp.abs(y) < float(limits(y).eps) ** (1 / 7), near, far)
+
+
+def normal_quantile(p: Array) -> Array:
+    """`ndtri` of a positive `p` under 1. In float32 it is one short polynomial."""
+    if limits(p).bits != 32:
+        return with_whole_lanes(special.ndtri)(p)  # in JAX 0.10 it fails on sharded lanes
+    w = -jnp.log(4 * p * (1 - p))
+    central, inverse = w < _CENTRAL_UP_TO, rsqrt(w)
+    terms = [jnp.where(central, a, b) for a, b in np.array([_CENTRAL, _TAIL], p.dtype).T]
+    ratio = polynomial(terms, jnp.where(central, w - _CENTRAL_UP_TO / 2, inverse - 0.25))
+    return (2 * p - 1) * ratio * jnp.where(central, 1, w * inverse)
 
 
 def side_and_tail(high: Array, low: Array, dtype: Any) -> tuple[Array, Array]:

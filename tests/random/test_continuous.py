@@ -205,6 +205,14 @@ def test_polya_gamma_bound_and_stated_error(x64):
     assert (0.551 * abs(gap) / b / 24 < 1e-9).all()
 
 
+def test_the_normal_quantile_is_right_in_both_tails(dtype):
+    p = np.append(np.geomspace(2e-38, 0.5, 100_001), 1 - np.geomspace(1e-7, 0.5, 5001)).astype(
+        dtype
+    )
+    found = jax.jit(transforms.normal_quantile)(p)
+    np.testing.assert_allclose(found, stats.norm.ppf(p.astype(float)), 5 * np.finfo(dtype).eps)
+
+
 def test_transforms_are_right_to_the_last_places(dtype):
     info = np.finfo(dtype)
     x = np.geomspace(float(info.tiny) * 2, float(info.max) / 2, 5001)
