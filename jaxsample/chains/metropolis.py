@@ -51,7 +51,8 @@ def metropolis(
         init: A position for every chain; a distribution from which each draws its own, within the
             support; or `info.state` of an earlier run.
         num_draws: How many each chain keeps.
-        num_chains: If given, the draws have axes (chain, draw, ...), and not (draw, ...).
+        num_chains: If given, the draws have axes (chain, draw, ...), and not (draw, ...). The
+            state of several chains gives it by itself.
         num_warmup: Steps before the first that is kept. By default 1,000, or for a walk that
             adapts, a number that grows with the dimension.
         thin: Steps for each draw that is kept.
@@ -80,7 +81,8 @@ def metropolis(
     if simplexes.names and not isinstance(proposal, Walk | None):
         raise ValueError("your own proposal keeps to a simplex itself, so leave that out of domain")
     position, domain = simplexes.freed(position), simplexes.domain(domain)
-    start = Start.of(State(position) if isinstance(init, State) else position, num_chains)
+    freed = init._replace(position=position) if isinstance(init, State) else position
+    start = Start.of(freed, num_chains)
     target = simplexes.logdensity(logdensity)
     kernel, point = metropolis_kernel(target, start.point, scale, proposal, domain)
     adapts = scale is None and proposal is None

@@ -35,8 +35,8 @@ class ChainReport(Report):
         Status.NAN_DENSITY: "the log-density is NaN at the start of a chain, or an update gave NaN"
         "{at}. Give an init inside the support, and check the parameters.",
         Status.NO_MASS: "the log-density is -inf at the start of a chain{at}. Give an init inside "
-        "the support and the domain, and write the logarithm of a product as a sum of logarithms "
-        "so that it cannot underflow.",
+        "the support and the domain, not on its end, and write the logarithm of a product as a sum "
+        "of logarithms so that it cannot underflow.",
         Status.UNBOUNDED_RATIO: "a chain could never leave its start{at}: the target has a pole "
         "there, or the proposal has no mass there. Give another init.",
         Status.BAD_PARAMETER: "scale must be positive and finite, and an update must stay "

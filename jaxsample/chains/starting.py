@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsample.core.arguments import as_arrays, as_count
@@ -30,7 +31,9 @@ class Start(Record):
 
     @staticmethod
     def of(init: Any, num_chains: Any) -> "Start":
-        """Check a user's arguments."""
+        """Check a user's arguments. The state of several chains says how many they are."""
+        if num_chains is None and isinstance(init, State) and np.ndim(init.logdensity):
+            num_chains = len(init.logdensity)
         chains = None if num_chains is None else as_count(num_chains, "num_chains", 1)
         if callable(getattr(init, "sample", None)):
             return Start(stage_sampler(init, ()), None, chains).as_type(point_of(init))

@@ -81,6 +81,15 @@ def test_the_o_ring_posterior_with_no_tuning_and_then_continued(key, dtype):
     assert_chain_mean(more["b"], -0.290859, slack=3e-4)
 
 
+@pytest.mark.parametrize("sampler", [js.metropolis, js.gibbs])
+def test_the_state_of_several_chains_says_how_many_they_are(key, sampler):
+    logdensity = lambda s: -jnp.sum(s["x"] ** 2) / 2 - (s["x"].sum() - 3) ** 2 / 2
+    _, info = sampler(key, logdensity, {"x": np.zeros(3)}, 2000, num_chains=4)
+    more, _ = sampler(jax.random.key(1), logdensity, info.state, 2000)
+    assert more["x"].shape == (4, 2000, 3)
+    assert_chain_mean(more["x"][..., 0], 0.75)
+
+
 def test_adaptation_finds_scales_far_apart_and_strong_correlations(key):
     scales = jnp.array([1e-15, 1e-5, 1, 1, 1e3, 1e15] * 2)
 
