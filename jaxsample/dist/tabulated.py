@@ -1,5 +1,6 @@
 """Build a distribution from a histogram, or from a table of its density."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -8,10 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxsample.core.arguments import as_real
+from jaxsample.core.record import is_concrete
 from jaxsample.core.status import Status, first_failure, raise_if_failed
 from jaxsample.dist.piecewise import Piecewise
 from jaxsample.tracing.compiled import compiled, stopped
 from jaxsample.trials.weights import Alias, cumulate, relative_weights
+
+_NOTICEABLE = 1e-4  # a change of the CDF
 
 
 def from_histogram(
@@ -36,11 +40,12 @@ def from_histogram(
     >>> print(steps.cdf(3), steps.icdf(0.125))
     0.625 0.5
     """
-    weights, (edges, widths) = _as_weights(counts, "counts"), _as_edges(edges, "edges")
-    if len(edges) != len(weights) + 1:
-        raise ValueError(f"{len(weights)} counts need {len(weights) + 1} edges; got {len(edges)}")
-    dist = _histogram(weights, edges, widths, density=bool(density))
+    weights, (rounded, widths) = _as_weights(counts, "counts"), _as_edges(edges, "edges")
+    if len(rounded) != len(weights) + 1:
+        raise ValueError(f"{len(weights)} counts need {len(weights) + 1} edges; got {len(rounded)}")
+    dist = _histogram(weights, rounded, widths, density=bool(density))
     raise_if_failed(dist, throw)
+    _warn_if_moved(dist, edges)
     return dist
 
 
@@ -67,6 +72,7 @@ def from_table(x: Any, density: Any, *, throw: bool = True) -> Piecewise:
         raise ValueError(f"x and density must be equally long; got {len(edges)} and {len(values)}")
     dist = _table(values, edges, widths)
     raise_if_failed(dist, throw)
+    _warn_if_moved(dist, x)
     return dist
 
 
@@ -117,6 +123,20 @@ def _running_share(masses: Array) -> Array:
 
 
 _running_share.defjvps(lambda tangent, *_: jnp.cumsum(tangent))
+
+
+def _warn_if_moved(dist: Piecewise, edges: Any) -> None:
+    """In an eager call, say if the rounding of the edges changes the law."""
+    if not is_concrete(dist) or np.asarray(dist.status):
+        return
+    shifts = np.abs(np.asarray(edges, np.float64) - np.asarray(dist.edges))
+    change = np.max(np.asarray(dist.heights) * np.maximum(shifts[:-1], shifts[1:]))
+    if change > _NOTICEABLE:
+        warnings.warn(
+            f"Rounding the edges to {dist.edges.dtype} moves the CDF by up to {change:.1g}. "
+            "Subtract the first edge from them all, and add it to the draws.",
+            stacklevel=3,
+        )
 
 
 def _as_vector(values: Any, name: str, least: int) -> Any:

@@ -18,6 +18,7 @@ from jaxsample.core.arguments import (
     at_least,
     is_open,
 )
+from jaxsample.core.integers import require_in_range
 from jaxsample.core.status import only_if
 from jaxsample.random.frame import MODES, NO_SLOPE, batch_shape, check_option, placed, variates
 from jaxsample.tracing.compiled import compiled, refusing_gradient, stopped
@@ -84,7 +85,8 @@ def choice(
 
 def _as_items(a: Any) -> Array | None:
     """The array to choose from; None if `a` is only its length."""
-    return jnp.asarray(a) if isinstance(a, list | tuple) or np.ndim(a) else None
+    has_items = isinstance(a, list | tuple) or np.ndim(a)
+    return jnp.asarray(require_in_range(a, "a")) if has_items else None
 
 
 def _as_weights(p: Any) -> Any:

@@ -116,3 +116,12 @@ def test_bad_shapes_are_named():
         from_table([0, 1, 2], [1, 1])
     with pytest.raises(ValueError, match="x must be a vector"):
         from_table([0], [1])
+
+
+def test_edges_that_rounding_moves_give_a_warning(recwarn):
+    from_histogram(np.ones(10**5), np.linspace(0, 1, 10**5 + 1))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="moves the CDF by up to 0.09"):
+        from_histogram([1, 1, 1], 1.7e9 + 200 * np.arange(4))
+    with pytest.warns(UserWarning, match="moves the CDF"):
+        from_table(1.7e9 + 200 * np.arange(3), [0, 1, 0])

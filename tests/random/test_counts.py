@@ -150,6 +150,11 @@ def test_weighted_choice(key):
     assert random.choice(key, 2, p=[1, -1]) == random.choice(key, 2, p=[0, 0]) == -MOST - 1
 
 
+def test_choice_does_not_wrap_large_items(key):
+    with pytest.raises(OverflowError, match="a holds integers beyond int32"):
+        random.choice(key, np.array([10**10, 10**10 + 1]), p=[1, 2])
+
+
 def test_choice_sees_weights_that_a_float_sum_would_lose(key):
     p = np.full(2**18, 2.0**-26, np.float32)
     p[0] = 1
