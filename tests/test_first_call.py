@@ -95,12 +95,20 @@ def test_a_long_fill_goes_in_parts(key, monkeypatch):
     assert np.unique(draws).size > 0.95 * COUNT
 
 
-def test_ctrl_c_stops_a_call_that_would_run_for_hours(key):
+@pytest.fixture
+def ctrl_c():
+    """A shell's background job ignores the signal, unless it asks for it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stops_a_call_that_would_run_for_hours(key, ctrl_c):
     hopeless = lambda bound: js.rejection(
         key, lambda x: -(x**2) / 2, CAUCHY, 10**6, log_bound=bound, max_trials=2**30
     )
     hopeless(2.0)
-    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    ctrl_c.start()
     with pytest.raises(KeyboardInterrupt):
         hopeless(16.0)
         time.sleep(5)
