@@ -34,6 +34,7 @@ from jaxsample.xla.meshes import gathered, split_like
 LogDensity = Callable[[Any], Any]
 
 _WORKSPACE = 2**21  # numbers in one intermediate array, when a function runs on many points
+_CONVOLVED_LANES = 32  # on CPU, float64 lanes with a kernel each cost the square of their count
 _CACHE_SIZE = 256
 _SYMBOLIC_SIZE = 1024  # stands for the length of an axis that `jax.export` leaves open
 _CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call"})
@@ -89,7 +90,10 @@ class Staged(Record):
 
     def map(self, points: Any, fn: Callable[[Any], Any] | None = None) -> Any:
         """`vmap` of this function, or of `fn` that calls it, in batches that bound the memory."""
-        return map_in_blocks(fn or self, points, max(_WORKSPACE // self.program.width, 1))
+        lanes = max(_WORKSPACE // self.program.width, 1)
+        if "conv_general_dilated" in self.program.uses and real() == np.float64:
+            lanes = min(lanes, _CONVOLVED_LANES)
+        return map_in_blocks(fn or self, points, lanes)
 
     def with_arrays(self, changed: dict[int, Array]) -> "Staged":
         """The same function, with some of its arrays replaced."""

@@ -146,7 +146,7 @@ def check(fn, tight=True):
         bounds = tighten(jet, x[0], x[-1], points, *seen)
         return jet, bounds.lo, bounds.hi, jax.vmap(staged)(x)
 
-    jet, lo, hi, values = jax.tree.map(np.asarray, jax.jit(jax.vmap(cell))(points))
+    jet, lo, hi, values = jax.tree.map(np.asarray, jax.jit(lambda x: staged.map(x, cell))(points))
     with np.errstate(invalid="ignore"):
         slack = 1e-11 * (1 + np.nan_to_num(np.abs(values), posinf=0))
         for low, high in ((lo, hi), (jet.value.lo, jet.value.hi)):
