@@ -96,6 +96,7 @@ def exported(fn, *args):
 
 
 @pytest.mark.parametrize("name", [*VARIATES, *DISTRIBUTIONS])
+@pytest.mark.slow
 def test_a_symbolic_shape(key, name):
     call = exported(lambda like, key: CALLS[name](key, like.shape[0]), key)
     found, expected = (np.asarray(x) for x in (call(jnp.zeros(4000), key), CALLS[name](key, 4000)))

@@ -85,6 +85,7 @@ def edges(spins):
     return np.sum(spins * (np.roll(spins, 1, -1) + np.roll(spins, 1, -2)), (-2, -1))
 
 
+@pytest.mark.slow
 def test_the_ising_model_against_enumeration(key):
     spins, info = js.monotone_cftp(key, *ising(0.4, 4), 20_000)
     every = (np.arange(2**16)[:, None] >> np.arange(16) & 1).reshape(-1, 4, 4) * 2 - 1

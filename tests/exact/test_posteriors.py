@@ -68,6 +68,7 @@ def test_the_o_rings_with_a_flat_prior(key):
     assert_like_quadrature(draws, info, centred, [(-9, 4), (-2, 0.4)], 600)
 
 
+@pytest.mark.slow
 def test_a_robust_regression_with_two_modes(key):
     x, y = np.column_stack([np.ones(16), RNG.normal(size=16)]), np.repeat([-4.0, 4.0], 8)
     posterior = lambda b: st.t.logpdf(y, 2, x @ b).sum() + st.norm.logpdf(b, 0, 5).sum()
@@ -253,6 +254,7 @@ def test_an_envelope_is_pickled_shared_and_not_trusted_for_other_data(key):
         js.sample(key, about(5.0), 1000, envelope=envelope)
 
 
+@pytest.mark.slow
 def test_a_gradient_is_right_or_refused(key):
     def call(mean, init):
         return js.sample(key, lambda p: -jnp.sum((p["x"] - mean) ** 2), 100, init={"x": init})

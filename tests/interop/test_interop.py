@@ -103,6 +103,7 @@ class Quartic(equinox.Module):
         return -((x - self.centre) ** self.power)
 
 
+@pytest.mark.slow
 def test_an_equinox_module_is_trained_through_its_draws(key):
     optimiser = optax.sgd(0.3)
 
@@ -135,6 +136,7 @@ def test_a_missing_package_names_its_extra(monkeypatch):
         js.interop.to_distrax(js.dist.Normal())
 
 
+@pytest.mark.slow
 def test_the_supports_and_atoms_of_tfp_and_distrax(key):
     both = js.dist.mixture(
         [1, 1, 2], [tfd.Exponential(1.0), distrax.Gamma(2.0, 1.0), js.dist.Normal(-3, 1)]

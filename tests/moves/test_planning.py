@@ -191,6 +191,7 @@ def test_an_exact_draw_does_not_stall(key, name):
     assert_chain_mean(draws["x"].reshape(20_000, -1)[:, 0] ** 2, square)
 
 
+@pytest.mark.slow
 def test_a_flat_ridge_and_a_shape_that_is_lost_in_rounding_warn(key):
     with pytest.warns(UserWarning, match="collinear"):
         js.gibbs(key, lambda s: -squares(s["a"] + s["b"]).sum(), {"a": 0.0, "b": 0.0}, 100)

@@ -80,6 +80,7 @@ HAZARDS = {
 }
 
 
+@pytest.mark.slow
 def test_what_the_formula_would_miss_is_refused(key):
     def mean(t, index):
         logdensity = lambda x: jax.lax.switch(index, list(HAZARDS.values()), t, x)
@@ -101,6 +102,7 @@ def test_a_weak_pole_at_a_moving_end(key):
     assert slope(0.0, 3.0) == pytest.approx(1, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_step_that_is_smooth_only_on_paper(key):
     def mean(a, s):
         return from_logdensity(lambda x: normal(x - a) + 2 * jax.nn.sigmoid(s * (x - a))).mean()
@@ -111,6 +113,7 @@ def test_a_step_that_is_smooth_only_on_paper(key):
     assert slope(100.0, 10.0) == pytest.approx(1, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_jump_inside_a_mean():
     law = from_logdensity(normal)
     with pytest.raises(ValueError, match="differentiate cdf"):
