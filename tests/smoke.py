@@ -14,7 +14,7 @@ import numpy as np
 import jaxsample as js
 from tests.calls import CALLS
 
-SECONDS = 90  # for one call, compiling included
+SECONDS = 180  # for one call, compiling included: three times the longest on a slow machine
 ALONE = (1, 16, 1001)  # LLVM unrolls short loops whole, and treats odd ones apart
 SPREAD = (1000,)  # in chunks of 16
 
