@@ -70,9 +70,13 @@ def _with_options(fn: Callable[P, T], options: Callable[[], Any]) -> Callable[P,
 
 def _is_untraced() -> bool:
     """Whether an operation would run now. Inside a `jit` even one on constants does not."""
+    return get_opaque_trace_state() == _eager_state()
+
+
+@functools.cache
+def _eager_state() -> Any:
     with jax.core.eval_context():
-        eager = get_opaque_trace_state()
-    return get_opaque_trace_state() == eager
+        return get_opaque_trace_state()
 
 
 def driven(fn: Callable[P, T]) -> Callable[P, T]:
