@@ -46,9 +46,9 @@ BULK = 512
 _NARROWEST_BAND = 2.0**-12  # keeps the gaps within int32, and keeps the density being checked
 _LIGHTEST_IN_SQUEEZE = 2.0**-16  # one word cannot choose a lighter piece rightly; the band has two
 _LONGEST_FILL = 2**24  # draws in one part: a tenth of a second, after which Ctrl-C is heard
-# In one dimension up to one trial in 200 is in the band, so one block serves a million draws.
-# Few sizes of block mean few compilations.
-_BAND_BLOCKS = ((2**12, 32), (2**17, 512), (2**19, 2048), (2**23, 5376), (math.inf, 2**16))
+# In one dimension about one trial in 250 is in the band. Few sizes of block mean few compilations.
+# A million draws may take two blocks, which must stay under one evaluation for a hundred draws.
+_BAND_BLOCKS = ((2**12, 32), (2**17, 512), (2**19, 2048), (2**23, 4864), (math.inf, 2**16))
 _PILOT = 2048  # trials
 _BAND_OF_A_BOX = 8  # about one trial in so many
 
