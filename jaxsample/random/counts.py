@@ -26,6 +26,7 @@ from jaxsample.trials.retry import in_any_lane
 from jaxsample.trials.transforms import log, log1p
 
 _LONG_WAITS = 2.0**-13  # a geometric's rate
+_UNIT_OF_A_LONG_WAIT = 4096  # trials
 _BEYOND_INTEGERS = 2.0**70  # more than any integer type holds, and far from overflow
 
 
@@ -94,7 +95,7 @@ def _geometric(stream: Stream, shape: Any, dtype: Any, p: Array) -> Array:
 
     def count(in_two_parts: bool) -> Array:
         u, v = stream.uniforms(0, shape, p.dtype)
-        unit = jnp.where(long, 4096, 1).astype(p.dtype)
+        unit = jnp.where(long, _UNIT_OF_A_LONG_WAIT, 1).astype(p.dtype)
         quotient = jnp.floor(-log(u) / (rate * unit))
         if not in_two_parts:
             return only_if(valid, Whole.of(quotient + 1).astype(dtype))
